@@ -1,0 +1,44 @@
+"""Regressions with few controls, where cones close the fractional bounds."""
+
+from harness import fit, header, load_cases, row, timed
+
+MICROCREDIT = {
+    "bosnia": 13,
+    "ethiopia": 1,
+    "india": 6,
+    "mexico": 1,
+    "mongolia": 15,
+    "morocco": 11,
+    "philippines": 9,
+}
+
+
+def main() -> None:
+    cases = load_cases(__doc__)
+    pairs = [timed(fit(case), case.param) for case in cases.boston_pairs()]
+    records = [record for record, _ in pairs]
+    header("156 Boston pairs", "fractional within 1%", "within 3 rows or 2%", "exact", "seconds")
+    row(
+        sum(r.fractional_upper <= 1.01 * r.fractional_lower for r in records),
+        sum(r.upper - r.lower <= max(3, 0.02 * r.upper) for r in records),
+        sum(r.exact for r in records),
+        sum(seconds for _, seconds in pairs),
+    )
+
+    header("Single cases", "case", "fractional", "lower", "upper", "published", "seconds")
+    named = [case for case in cases.boston_pairs() if case.name == "zn|crim"]
+    named += [case for case in cases.textbook() if case.name in ("wage1", "hprice2")]
+    for case in [*named, *cases.low_dimensional(), *cases.microcredit()]:
+        record, seconds = timed(fit(case), case.param)
+        row(
+            case.name.replace("|", " given "),
+            f"{record.fractional_lower:.2f} to {record.fractional_upper:.2f}",
+            record.lower,
+            record.upper,
+            MICROCREDIT.get(case.name.removeprefix("microcredit_").lower(), ""),
+            seconds,
+        )
+
+
+if __name__ == "__main__":
+    main()

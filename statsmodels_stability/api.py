@@ -1,0 +1,101 @@
+"""The front door: check the arguments, run the audits and build the records."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from .arguments import check_execution, checked_settings, chosen_columns
+from .extract import Regression, unwrap
+from .records import build_record
+from .results import StabilityResults
+from .study import Study
+
+# Audits are kept beside the results, not on them, so that saved results load without this package.
+_AUDITS: WeakKeyDictionary[Any, dict[str, StabilityResults]] = WeakKeyDictionary()
+
+
+def audits_of(results: Any) -> list[StabilityResults]:
+    """The latest audit of each target that has run on these results."""
+    return list(_AUDITS.get(unwrap(results), {}).values())
+
+
+def finite_sample_stability(
+    results: Any,
+    params: str | int | Sequence[str | int] | None = None,
+    *,
+    target: str = "sign",
+    value: float = 0.0,
+    alpha: float = 0.05,
+    effort: float = 1.0,
+    gap: float = 0.01,
+    time_limit: float | None = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> StabilityResults:
+    """Bound how many observations must be dropped to overturn each coefficient.
+
+    Also available as a method of the results. Afterwards `results.summary()` prints the bounds.
+
+    Parameters
+    ----------
+    results : RegressionResults
+        A fitted OLS or WLS model.
+    params : str, int or list of them, optional
+        Names or positions of the coefficients. The default is all but the intercept and the
+        levels of any categorical with more than five levels.
+    target : {"sign"}
+        The conclusion to overturn.
+    value : float
+        The null value that the estimate must reach or cross.
+    alpha : float
+        The level of the two-sided test, for the significance targets.
+    effort : float
+        Scales the budget of counted work for each coefficient. More never loosens a bound.
+    gap : float
+        Stop once the bounds are within this share of each other. 0 asks for the exact answer.
+    time_limit : float, optional
+        Seconds for the whole call. Running out returns the valid bounds found so far, which then
+        depend on the machine.
+    n_jobs : int
+        Coefficients audited at once, through joblib. The numbers do not depend on it.
+    progress : bool, optional
+        Show a progress bar. The default shows one on a terminal or in a notebook once the call
+        is slow.
+
+    Returns
+    -------
+    StabilityResults
+        A read-only mapping from coefficient name to `CoefficientStability`.
+
+    Raises
+    ------
+    TypeError
+        If the model is not supported, or an argument has the wrong type.
+    ValueError
+        If a coefficient is unknown, the data are missing or not finite, or an argument is out of
+        range.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels.formula.api as smf
+    >>> data = sm.datasets.statecrime.load_pandas().data
+    >>> results = smf.ols("murder ~ poverty + urban", data).fit()
+    >>> record = results.finite_sample_stability("urban")["urban"]
+    >>> record.lower <= record.upper == len(record.dropped)
+    True
+    """
+    started = time.time()
+    from .execution import run_audits  # Loads SCIP, which importing the package should not.
+
+    settings = checked_settings(target, value, alpha, effort, gap, time_limit)
+    check_execution(n_jobs, progress)
+    regression = Regression(results)
+    columns = chosen_columns(params, regression)
+    study = Study(regression, settings)
+    found = run_audits(study, columns, started, int(n_jobs), progress)
+    records = [build_record(study, *pair) for pair in zip(columns, found, strict=True)]
+    audit = StabilityResults(records, settings)
+    _AUDITS.setdefault(unwrap(results), {})[settings.target] = audit
+    return audit

@@ -1,0 +1,98 @@
+"""Check the user's arguments, and say what to do about bad ones."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .extract import Regression
+from .study import Settings
+
+TARGETS = ("sign",)
+
+
+def number(name: str, value: Any, allowed: Callable[[float], bool], expected: str) -> float:
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
+    if not (math.isfinite(value) and allowed(float(value))):
+        raise ValueError(f"`{name}` must be {expected}, not {value!r}.")
+    return float(value)
+
+
+def checked_settings(
+    target: Any, value: Any, alpha: Any, effort: Any, gap: Any, time_limit: Any
+) -> Settings:
+    if not isinstance(target, str) or target not in TARGETS:
+        raise ValueError(
+            f"`target` must be one of {', '.join(map(repr, TARGETS))}, not {target!r}."
+        )
+    if time_limit is not None:
+        time_limit = number("time_limit", time_limit, lambda t: t > 0, "positive seconds or None")
+    return Settings(
+        target,
+        number("value", value, math.isfinite, "a finite number"),
+        number("alpha", alpha, lambda a: 0 < a < 1, "a level between 0 and 1, such as 0.05"),
+        number("effort", effort, lambda e: e > 0, "a positive number, such as 1 or 20"),
+        number("gap", gap, lambda g: 0 <= g < 1, "a share from 0 up to 1, such as 0.01"),
+        time_limit,
+    )
+
+
+def check_execution(n_jobs: Any, progress: Any) -> None:
+    expected = "a number of processes, or -1 for all cores"
+    if not isinstance(n_jobs, numbers.Integral):
+        raise TypeError(f"`n_jobs` must be {expected}, not {n_jobs!r}.")
+    number("n_jobs", n_jobs, lambda n: n != 0, expected)
+    if progress is not None and not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    """The end of an error message: near names if there are any, else the first few."""
+    known, wanted = list(known), str(name).lower()
+    near = difflib.get_close_matches(wanted, [option.lower() for option in known], n=3)
+    matches = [option for option in known if option.lower() in near]
+    matches = matches or [option for option in known if wanted and wanted in option.lower()]
+    if matches:
+        return f"Did you mean {' or '.join(map(repr, matches[:5]))}?"
+    return f"Choose from {', '.join(map(repr, known[:12]))}{', ...' * (len(known) > 12)}."
+
+
+def chosen_columns(params: Any, regression: Regression) -> list[int]:
+    """The columns that `params` names, in its order and without repeats."""
+    names = regression.names
+    if params is None:
+        columns = regression.default_columns()
+        if not columns:
+            raise ValueError(
+                "The model has only an intercept or the levels of large categoricals, which are "
+                f"not audited by default. Name a coefficient, as in `params={names[-1]!r}`."
+            )
+    else:
+        single = isinstance(params, str | bytes) or not isinstance(params, Iterable)
+        columns = list(dict.fromkeys(_column(p, names) for p in ([params] if single else params)))
+        if not columns:
+            raise ValueError("`params` is empty. Name a coefficient, or pass None for the default.")
+    chosen = [names[column] for column in columns]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError("Several coefficients share a name. Rename the columns and fit again.")
+    return columns
+
+
+def _column(param: Any, names: list[str]) -> int:
+    if isinstance(param, str):
+        if names.count(param) > 1:
+            raise ValueError(f"Several coefficients are called {param!r}. Give a position instead.")
+        if param not in names:
+            raise ValueError(f"The model has no coefficient {param!r}. {suggestion(param, names)}")
+        return names.index(param)
+    if isinstance(param, bool | np.bool_) or not isinstance(param, numbers.Integral):
+        raise TypeError(f"`params` takes names or integer positions, not {param!r}.")
+    if not -len(names) <= int(param) < len(names):
+        raise ValueError(
+            f"Position {param} is out of range. Give a name, or a position below {len(names)}."
+        )
+    return int(param) % len(names)

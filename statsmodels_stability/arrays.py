@@ -1,0 +1,94 @@
+"""Array types and the few array operations that several modules need."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+
+class Partition:
+    """Rows sorted into numbered groups. A row with code -1 belongs to none."""
+
+    def __init__(self, codes: Ints) -> None:
+        self.codes = codes
+        self.covered = np.flatnonzero(codes >= 0)
+        self.count = int(codes.max(initial=-1)) + 1
+        self._members = sparse.csr_matrix(
+            (np.ones(len(self.covered)), (codes[self.covered], self.covered)),
+            shape=(self.count, len(codes)),
+        )
+        self.sizes: Ints = np.diff(self._members.indptr).astype(np.intp)
+
+    @classmethod
+    def from_labels(cls, labels: Ints) -> "Partition":
+        """Number the non-negative labels by first appearance, so that coding does not matter."""
+        codes = np.full(len(labels), -1)
+        covered = labels >= 0
+        _, first, inverse = np.unique(labels[covered], return_index=True, return_inverse=True)
+        codes[covered] = np.argsort(np.argsort(first))[inverse]
+        return cls(codes)
+
+    def rows(self, group: int) -> Ints:
+        start, stop = self._members.indptr[group : group + 2]
+        return self._members.indices[start:stop]
+
+    def total(self, values: Floats) -> Floats:
+        """Sum rows within each group."""
+        return self._members @ values
+
+    def spread(self, per_group: Floats) -> Floats:
+        """Give each row its group's value, and zero to rows outside every group."""
+        return np.concatenate([per_group, np.zeros((1, *per_group.shape[1:]))])[self.codes]
+
+    def is_nested_in(self, other: "Partition") -> bool:
+        """Whether each group lies within one group of `other`."""
+        firsts = self._members.indices[self._members.indptr[:-1]]
+        outer = other.codes[self.covered]
+        return bool((outer == other.codes[firsts][self.codes[self.covered]]).all())
+
+    def by_size(self) -> list[tuple[Ints, Ints]]:
+        """For each group size: those groups, and a matrix with the rows of each."""
+        buckets: list[tuple[Ints, Ints]] = []
+        for size in np.unique(self.sizes[self.sizes > 0]):
+            groups = np.flatnonzero(self.sizes == size)
+            offsets = self._members.indptr[groups][:, None] + np.arange(size)
+            buckets.append((groups, self._members.indices[offsets]))
+        return buckets
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, with zero where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def column_norms(matrix: Floats) -> Floats:
+    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+
+
+def row_squares(matrix: Floats) -> Floats:
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def largest(values: Floats, count: int) -> Ints:
+    """Positions of the `count` largest values, largest first, ties in order of position."""
+    count = min(count, len(values))
+    if count <= 0:
+        return np.zeros(0, dtype=np.intp)
+    # A partition's order depends on the processor, so only its threshold is used.
+    threshold = np.partition(values, len(values) - count)[len(values) - count]
+    candidates = np.flatnonzero(values >= threshold)
+    return candidates[np.argsort(-values[candidates], kind="stable")[:count]]
+
+
+def top_sum(values: Floats, count: int) -> float:
+    """The largest sum of at most `count` of the values."""
+    if count <= 0:
+        return 0.0
+    if count < len(values):
+        values = np.partition(values, len(values) - count)[len(values) - count :]
+    return float(np.maximum(values, 0).sum())

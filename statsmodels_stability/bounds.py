@@ -1,0 +1,108 @@
+"""The bounds on one conclusion, while they are being tightened and once they are final."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+from .arrays import Floats, Ints
+from .lower.claims import Claim
+from .targets.base import Target
+from .upper.weights import FractionalWitness
+from .upper.witness import Verdict, Witness
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The outcome of one audit, in units rather than the user's labels."""
+
+    estimate: float
+    lower: int
+    lower_method: str
+    dropped: Ints | None
+    verdict: Verdict | None
+    upper_method: str | None
+    stopped: str
+    fractional_lower: float | None = None
+    kept: Floats | None = None
+    proof: dict[str, Any] = field(default_factory=dict)
+
+
+class Ledger:
+    """Everything found and proved so far. Tasks write to it and read their goals from it."""
+
+    def __init__(self, target: Target, gap: float) -> None:
+        self.target = target
+        self.gap = gap
+        self.witness = Witness(target.verdict, target.problem.n_units, target.verdict_work)
+        self.fractional: FractionalWitness | None = None
+        self.horizon = 0
+        self.claims: list[Claim] = []
+        # Bounds on the conclusion itself, by method, from trying every remaining set.
+        self.searched: dict[str, int] = {}
+
+    def open_claims(self) -> None:
+        """Fix the conditions to prove, for sets smaller than the witness found so far."""
+        self.horizon = self.witness.size
+        self.claims = [Claim(condition) for condition in self.target.conditions(self.horizon)]
+
+    @property
+    def certified(self) -> int:
+        return max(
+            1, min([self.horizon, *(claim.units for claim in self.claims)]) if self.claims else 1
+        )
+
+    @property
+    def lower(self) -> int:
+        return max([self.certified, *self.searched.values()])
+
+    @property
+    def goal(self) -> int:
+        """The lower bound that is close enough to the upper one."""
+        return max(1, math.ceil((1 - self.gap) * self.witness.size - 1e-9))
+
+    @property
+    def closed(self) -> bool:
+        return self.lower >= self.goal
+
+    def weight_goal(self, claim: Claim, ceiling: float) -> float:
+        """The fractional bound to aim for, when none above `ceiling` can be proved."""
+        fraction = 0.0
+        if self.fractional and claim is self.claims[0]:
+            ceiling = min(ceiling, self.fractional.size)
+            fraction = ceiling / (1 + 0.98 * max(self.gap, 1e-3))
+        whole = min(self.goal, math.ceil(ceiling * (1 - 3e-4))) - 1
+        return max(fraction, whole * (1 + 1e-4) + 1e-6)
+
+    def bounds(self, stopped: str) -> Bounds:
+        witness, fractional = self.witness, self.fractional
+        weight = self.claims[0].weight if self.claims else 0.0
+        if self.lower > witness.size or (fractional and weight > fractional.size * (1 + 1e-6)):
+            warnings.warn(
+                "A lower bound contradicted a confirmed refit and was discarded. The design is "
+                "probably close to singular; centre or drop the nearly collinear columns.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+            self.claims, self.searched, weight = [], {}, 0.0
+        if self.closed:
+            stopped = "exact" if self.lower == witness.size else "gap"
+        method = min(self.claims, key=lambda claim: claim.units).method if self.claims else "none"
+        if self.lower > self.certified:
+            method = max(self.searched, key=self.searched.__getitem__)
+        return Bounds(
+            estimate=self.target.problem.full_fit.estimate,
+            lower=self.lower,
+            lower_method=method,
+            dropped=witness.dropped,
+            verdict=witness.verdict,
+            upper_method=witness.method,
+            stopped=stopped,
+            fractional_lower=min(weight, fractional.size) if fractional else None,
+            kept=fractional.kept if fractional else None,
+            proof={
+                "horizon": self.horizon,
+                "conditions": [claim.certificates for claim in self.claims],
+                "searched": self.searched,
+            },
+        )

@@ -1,0 +1,225 @@
+"""Read a fitted model. This is the only code that knows statsmodels' internals."""
+
+import warnings
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import OLS, WLS, RegressionResults
+
+from .arrays import Floats, Ints
+from .dummies import dummy_families, dummy_supports
+
+_MOST_DEFAULT_LEVELS = 5
+_FORMULA_ATTRIBUTES = ("formula", "design_info", "model_spec")
+_COVARIANCE_ARGUMENTS = ("maxlags", "weights_func", "use_correction", "scale")
+
+
+class Term(NamedTuple):
+    """A term of the formula: its columns, and the number of levels of each categorical in it."""
+
+    columns: list[int]
+    levels: list[int]
+    n_factors: int
+
+
+def unwrap(results: Any) -> Any:
+    """The results object that statsmodels' wrapper, if there is one, stands for."""
+    return getattr(results, "_results", results)
+
+
+class Regression:
+    """The design matrices, labels and covariance choice of a fit, without the results object.
+
+    Attributes
+    ----------
+    rows
+        Positions of the rows with positive weight. Only they can matter.
+    labels
+        The user's label for each row of `exog`.
+    """
+
+    def __init__(self, results: Any) -> None:
+        results = unwrap(results)
+        model = _supported_model(results)
+        self.names = [str(name) for name in model.exog_names]
+        self.columns = list(getattr(model.data.orig_exog, "columns", self.names))
+        self.outcome_name = str(model.endog_names)
+        self.endog = _finite(model.endog, [self.outcome_name])
+        if self.endog.ndim != 1:
+            raise ValueError("The model has several outcomes. Fit and audit one outcome at a time.")
+        self.exog = _finite(model.exog, self.names)
+        self.weights = _weights(model)
+        self.rows: Ints = np.flatnonzero(self.weights > 0)
+        self.params = np.asarray(results.params, dtype=float)
+        self._inverse_gram = np.diag(np.asarray(results.normalized_cov_params, dtype=float))
+        self._reported_rank = getattr(model, "rank", None)
+        self.labels = _row_labels(model)
+        self.terms = _terms(model)
+        self.cov_type: str = results.cov_type
+        self.cov_kwds = dict(results.cov_kwds)
+        self.use_t = bool(results.use_t)
+        self.has_constant = bool(model.k_constant)
+        self.is_weighted = not isinstance(model, OLS)
+        self.is_pandas = model.data.row_labels is not None
+        self._formula = {
+            name: getattr(model.data, name)
+            for name in _FORMULA_ATTRIBUTES
+            if name in vars(model.data)
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_formula": {}}  # patsy's design information cannot be pickled.
+
+    def live(self, values: Floats) -> Floats:
+        """The rows of positive weight."""
+        return values if len(self.rows) == len(values) else values[self.rows]
+
+    @cached_property
+    def _outcome_length(self) -> float:
+        return float(np.sqrt(self.weights @ self.endog**2))
+
+    @cached_property
+    def _column_lengths(self) -> Floats:
+        return np.sqrt(np.einsum("i,ij,ij->j", self.weights, self.exog, self.exog))
+
+    def agrees(self, column: int, estimate: float) -> bool:
+        """Whether statsmodels' coefficient is, but for rounding, the accurate `estimate`."""
+        slack = 1e-6 * abs(estimate) * self._column_lengths[column] + 1e-11 * self._outcome_length
+        return bool(abs(self.params[column] - estimate) * self._column_lengths[column] <= slack)
+
+    def plainly_differs(self, column: int, value: float) -> bool:
+        """Whether the fit alone shows that the coefficient is identified and not at `value`."""
+        well_conditioned = (self._inverse_gram * self._column_lengths**2).max() < 1e12
+        distance = abs(self.params[column] - value) / np.sqrt(self._inverse_gram[column])
+        return bool(
+            self._reported_rank == len(self.names)
+            and well_conditioned
+            and distance > 1e-6 * self._outcome_length
+        )
+
+    def default_columns(self) -> list[int]:
+        """Every column but the intercept and the levels of large categoricals."""
+        exog = self.live(self.exog)
+        skipped = set(np.flatnonzero((exog == exog[0]).all(axis=0) & (exog[0] != 0)).tolist())
+        for term in self.terms:
+            if max(term.levels, default=0) > _MOST_DEFAULT_LEVELS:
+                skipped.update(term.columns)
+        if not self.terms:
+            supports = dummy_supports(exog)
+            for family in dummy_families(supports, len(exog)):
+                omitted = sum(len(supports[column]) for column in family) < len(exog)
+                if len(family) + omitted > _MOST_DEFAULT_LEVELS:
+                    skipped.update(family)
+        return [column for column in range(len(self.names)) if column not in skipped]
+
+    def refit(self, dropped_rows: Ints) -> Any:
+        """The same model and covariance, fitted by statsmodels on the other rows."""
+        kept = np.delete(np.arange(len(self.endog)), dropped_rows)
+        if not self.weights[kept].any():
+            raise ValueError("Every row is dropped, so there is nothing left to refit.")
+        endog, exog = self.endog[kept], self.exog[kept]
+        if self.is_pandas:
+            endog = pd.Series(endog, self.labels[kept], name=self.outcome_name)
+            exog = pd.DataFrame(exog, self.labels[kept], self.columns)
+        if self.is_weighted:
+            model = WLS(endog, exog, self.weights[kept], hasconst=self.has_constant)
+        else:
+            model = OLS(endog, exog, hasconst=self.has_constant)
+        if not self.is_pandas:
+            model.data.xnames, model.data.ynames = list(self.names), self.outcome_name
+        for name, value in self._formula.items():
+            setattr(model.data, name, value)
+        if self._formula:
+            model.formula = self._formula["formula"]
+        with warnings.catch_warnings():
+            # Emptied dummies are expected here, and the fit handles them.
+            warnings.filterwarnings("ignore", "The design matrix is rank-deficient")
+            return model.fit(
+                cov_type=self.cov_type, cov_kwds=self._covariance(kept), use_t=self.use_t
+            )
+
+    def _covariance(self, kept: Ints) -> dict[str, Any]:
+        given = self.cov_kwds
+        arguments = {name: given[name] for name in _COVARIANCE_ARGUMENTS if name in given}
+        for name in ("groups", "time"):
+            if given.get(name) is not None:
+                arguments[name] = np.asarray(given[name])[kept]
+        if "groups" in given or "time" in given:
+            arguments["df_correction"] = given["adjust_df"]
+        return arguments
+
+
+def _supported_model(results: Any) -> Any:
+    if not isinstance(results, RegressionResults):
+        raise TypeError(
+            f"Expected the results of a fitted OLS or WLS model, not {type(results).__name__}. "
+            "Fit one first, as in `smf.ols(formula, data).fit()`."
+        )
+    model = results.model
+    kind = OLS if isinstance(model, OLS) else WLS
+    if not isinstance(model, kind) or type(model).whiten is not kind.whiten:
+        raise TypeError(
+            f"{type(model).__name__} is not least squares on independent rows, so dropping rows "
+            "from it is not covered. Audit an OLS or WLS fit instead."
+        )
+    if getattr(results, "regularized", False):
+        raise TypeError(
+            "A regularised fit is not least squares. Fit the selected columns with `fit()` and "
+            "audit that."
+        )
+    if model.exog is None or model.endog is None:
+        raise ValueError(
+            "The model holds no data, as after `remove_data()`. Fit it again and audit that."
+        )
+    return model
+
+
+def _finite(values: Any, names: list[str]) -> Floats:
+    array = np.asarray(values, dtype=float)
+    bad = ~np.isfinite(array.reshape(len(array), -1))
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise ValueError(
+            f"{names[min(column, len(names) - 1)]!r} has a missing or infinite value at "
+            f"row position {row}. Remove such rows (`missing='drop'` removes NaN) and fit again."
+        )
+    return array
+
+
+def _weights(model: Any) -> Floats:
+    weights = _finite(
+        np.broadcast_to(getattr(model, "weights", 1.0), len(model.endog)), ["weights"]
+    )
+    if (weights < 0).any() or not weights.any():
+        raise ValueError(
+            "Weights must be non-negative and not all zero. Correct them and fit again."
+        )
+    return weights
+
+
+def _row_labels(model: Any) -> pd.Index:
+    """The index of the rows fitted; for arrays, their positions before missing rows went."""
+    if model.data.row_labels is not None:
+        return model.data.row_labels
+    missing = np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
+    return pd.Index(np.delete(np.arange(len(model.endog) + len(missing)), missing))
+
+
+def _terms(model: Any) -> list[Term]:
+    spec = vars(model.data).get("model_spec") or vars(model.data).get("design_info")
+    if spec is None or list(spec.column_names) != list(model.exog_names):
+        return []
+    if hasattr(spec, "factor_infos"):  # patsy
+        levels = {f: info.categories for f, info in spec.factor_infos.items()}
+    else:  # formulaic
+        levels = {f: state.levels for f, state in spec.factor_contrasts.items()}
+    return [
+        Term(
+            list(range(columns.start, columns.stop)),
+            [len(levels[factor]) for factor in term.factors if levels.get(factor) is not None],
+            len(term.factors),
+        )
+        for term, columns in spec.term_slices.items()
+    ]

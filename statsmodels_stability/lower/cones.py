@@ -1,0 +1,175 @@
+"""Search for a cone certificate: split the weakest edges until every pair reaches the goal.
+
+A new generator starts from the mean of its parents' multipliers and improves it by smoothed
+Newton steps, in batches. Where that leaves the generator short of the goal SCIP solves its LP,
+whose primal solution then lowers the upper bound.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, largest
+from ..removal import smoothed_ascent, solve_removal
+from .conditions import Determinant
+from .cones_check import BATCH, Fan, System, between, least_removal, pair_coefficients
+
+# Smoothing widths for the Newton steps, and the share of the goal below which each run is made.
+# Wide smoothing varies gently between neighbours, which helps their edges more than optimality.
+_SHARP = (0.5, 0.25, 0.12, 0.06)
+_ASCENTS = (((1.0, 1.0), np.inf), (_SHARP, 1.02), (_SHARP, 1.0))
+_MOST_LPS_A_STEP = 12
+
+
+class ConeSearch:
+    """An anytime search. Single precision guides it; only the checker's figure is reported.
+
+    Parameters
+    ----------
+    goal
+        Given a known ceiling on the bound, returns the bound at which the search may stop.
+    offer
+        Receives the removal that solves each LP.
+    """
+
+    def __init__(
+        self,
+        condition: Determinant,
+        goal: Callable[[float], float],
+        offer: Callable[[Floats], None],
+    ) -> None:
+        self._system = system = System(condition)
+        self._goal_under, self._offer = goal, offer
+        self._products = system.products.astype(np.float32)
+        self._errors = system.errors(max(condition.rounding, 3e-7)).astype(np.float32)
+        self._n_units = system.products.shape[1]
+        self._fan = Fan(system.dimension)
+        self._splits: list[tuple[int, int]] = []
+        self._generators = self._fan.axes
+        self._multipliers: Floats = np.zeros((0, system.dimension), dtype=np.float32)
+        self._weak = np.zeros((0, 2), dtype=np.intp)
+        self._weak_bounds = np.zeros(0)
+        self._ceiling = self._least_own = float(self._n_units)
+        self._best_splits = 0
+        self.bound = 0.0
+        self.work = 20.0 * system.products.size
+
+        moments = system.products.sum(axis=1).reshape(system.dimension, -1)
+        self._add_multipliers(self._generators, self._generators @ moments)
+        self._add_edges(self._fan.pairs()[len(self._generators) :])
+
+    @property
+    def finished(self) -> bool:
+        return not (self._weak_bounds < self._goal).any()
+
+    @property
+    def _goal(self) -> float:
+        return self._goal_under(self._ceiling)
+
+    def certificate(self) -> dict[str, Any]:
+        count = len(self._fan.axes) + self._best_splits
+        return {
+            "method": "cones",
+            "splits": np.array(self._splits[: self._best_splits], dtype=np.intp).reshape(-1, 2),
+            "multipliers": self._multipliers[:count].copy(),
+        }
+
+    def step(self) -> None:
+        """Split a batch of the weakest edges, longest first."""
+        most = max(2, min(1000, 2_000_000 // self._products.size * self._system.dimension))
+        chosen = self._weak[largest(-self._weak_bounds, min(max(16, len(self._weak) // 4), most))]
+        ends = self._generators[chosen]
+        chosen = chosen[np.argsort((ends[:, 0] * ends[:, 1]).sum(axis=1), kind="stable")]
+        known = len(self._generators)
+        for first, second in chosen.tolist():
+            self._fan.split(first, second)
+            self._splits.append((first, second))
+
+        added = between(*self._generators[chosen.T])
+        self._generators = np.vstack([self._generators, added])
+        self._add_multipliers(added, self._multipliers[chosen].mean(axis=1))
+
+        alive = ~np.isin(self._weak @ [known, 1], chosen @ [known, 1])
+        self._weak, self._weak_bounds = self._weak[alive], self._weak_bounds[alive]
+        graph = self._fan.neighbours
+        self._add_edges(
+            np.array([(a, b) for b in range(known, len(graph)) for a in sorted(graph[b]) if a < b])
+        )
+        self.work += 6e5 + 60 * len(alive)
+
+    def _add_multipliers(self, generators: Floats, start: Floats) -> None:
+        dimension = self._system.dimension
+        strict = self._system.strict(generators)
+        # Controls are their own instruments, which makes every term a square.
+        multipliers = np.where(strict[:, None], start, generators).astype(np.float32)
+        bounds = np.zeros(len(generators))
+        step = max(1, 4 * BATCH // (dimension * self._n_units))
+        for begin in range(0, len(generators), step):
+            part = slice(begin, begin + step)
+            terms = generators[part].astype(np.float32) @ self._products.reshape(dimension, -1)
+            multipliers[part], bounds[part] = self._ascend(
+                terms.reshape(-1, dimension, self._n_units), multipliers[part], strict[part]
+            )
+        multipliers[~strict] *= 2
+
+        for index in largest(-bounds, _MOST_LPS_A_STEP):
+            if bounds[index] >= self._goal:
+                break
+            terms = generators[index] @ self._system.products.reshape(dimension, -1)
+            terms = terms.reshape(dimension, -1)
+            solved = solve_removal(terms, multipliers[index].astype(np.float64))
+            self.work += solved.work if solved else 1e7
+            if solved:
+                value = least_removal((solved.multiplier @ terms)[None], strict[[index]])[0]
+                if value > bounds[index] and np.abs(solved.multiplier).max() < 1e30:
+                    multipliers[index], bounds[index] = solved.multiplier, value
+                self._offer(solved.removed)
+            self._ceiling = min(self._ceiling, float(bounds[index]))
+        self._least_own = min(self._least_own, float(bounds.min()))
+        if self._least_own < self._goal:
+            self._ceiling = self._least_own
+        self._multipliers = np.vstack([self._multipliers, multipliers])
+
+    def _ascend(self, terms: Floats, start: Floats, strict: Mask) -> tuple[Floats, Floats]:
+        multipliers, bounds = self._rescaled(terms, start, strict)
+        for widths, share in _ASCENTS:
+            short = np.flatnonzero(strict & (bounds < share * max(self._goal, 1e-9)))
+            if len(short):
+                trial = smoothed_ascent(terms[short], multipliers[short], widths)
+                trial, reached = self._rescaled(terms[short], trial, strict[short])
+                better = reached > bounds[short]
+                multipliers[short[better]], bounds[short[better]] = trial[better], reached[better]
+                self.work += len(widths) * (1e5 + 4 * len(short) * terms[0].size)
+        return multipliers, bounds
+
+    def _rescaled(self, terms: Floats, multipliers: Floats, strict: Mask) -> tuple[Floats, Floats]:
+        """Scale each multiplier as the LP would, so that the last term to be removed is 1."""
+        ordered = np.sort((multipliers[:, None, :] @ terms)[:, 0], axis=1)
+        bounds = least_removal(ordered, strict)
+        rank = np.minimum(np.minimum(bounds, self._goal), (ordered > 0).sum(axis=1) - 1)
+        threshold = ordered[np.arange(len(ordered)), -1 - rank.clip(0).astype(int)]
+        threshold = np.maximum(threshold, 1e-4 * np.abs(ordered[:, [0, -1]]).max(axis=1))
+        return multipliers / np.where(threshold > 1e-20, threshold, 1)[:, None], bounds
+
+    def _add_edges(self, edges: Ints) -> None:
+        goal = self._goal
+        coefficients = pair_coefficients(self._generators, self._multipliers, edges)
+        sizes = pair_coefficients(np.abs(self._generators), np.abs(self._multipliers), edges)
+        bounds = np.zeros(len(edges))
+        step = max(1, 2 * BATCH // self._n_units)
+        for start in range(0, len(edges), step):
+            batch = slice(start, start + step)
+            terms = coefficients[batch].astype(np.float32) @ self._products
+            quick = np.minimum(terms, 1).sum(axis=1)  # Weak duality saves most of the sorts.
+            short = quick < goal * 1.0001
+            terms = terms[short] - sizes[batch][short].astype(np.float32) @ self._errors
+            quick[short] = least_removal(terms, np.False_)
+            bounds[batch] = quick
+        self.work += len(edges) * (2500 + 7 * self._n_units)  # The check is paid for here too.
+        edges, bounds = np.vstack([self._weak, edges]), np.r_[self._weak_bounds, bounds]
+        self._weak, self._weak_bounds = edges[bounds < goal], bounds[bounds < goal]
+        reached = min(self._least_own, float(self._weak_bounds.min(initial=goal)))
+        # Gains below single precision could be lost in the check, and so loosen the bound.
+        if reached > self.bound * 1.0001 or (self.finished and reached >= self.bound):
+            self.bound, self._best_splits = reached, len(self._splits)

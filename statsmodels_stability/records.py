@@ -1,0 +1,174 @@
+"""The audit of one coefficient, in the user's terms."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .arrays import Floats, Ints
+from .report import wording
+
+if TYPE_CHECKING:
+    from .bounds import Bounds
+    from .study import Study
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoefficientStability:
+    """How many observations must be dropped to overturn one coefficient.
+
+    Attributes
+    ----------
+    name : str
+        The coefficient.
+    target : str
+        The conclusion that was audited.
+    value, alpha : float
+        The null value, and the level of the test.
+    estimate : float
+        The fitted coefficient; NaN if it is not identified.
+    nobs : int
+        The rows, or groups, that could be dropped. Rows of zero weight do not count.
+    unit : {"row", "group"}
+        What `nobs` and the bounds count.
+    lower : int
+        Dropping fewer than this cannot overturn the conclusion.
+    upper : int or None
+        Dropping the `upper` units in `dropped` does. None if no such set was found.
+    exact : bool
+        Whether `lower == upper`.
+    fractional_lower, fractional_upper : float or None
+        Bounds on the least total weight to remove, when units may be dropped in part, that brings
+        the estimate to `value`. None where that is not defined.
+    weights : ndarray or None
+        One factor in [0, 1] for the weight of each row of `model.exog`, attaining
+        `fractional_upper`.
+    dropped : Index or None
+        Labels of the rows, or groups, to drop.
+    dropped_positions : ndarray or None
+        Their row positions in `model.exog`.
+    outcome : str or None
+        What dropping them does: "sign" (the estimate reaches or crosses `value`), "unidentified",
+        or the name of the significance target that is met.
+    estimate_after : float or None
+        The coefficient without them; NaN if it is not identified.
+    lower_method, upper_method : str or None
+        The method that gave each bound.
+    stopped : str
+        Why the work ended: "exact", "gap", "effort", "time_limit" or "exhausted".
+    note : str
+        Anything unusual about this audit, or "".
+    """
+
+    name: str
+    target: str
+    value: float
+    alpha: float
+    estimate: float
+    nobs: int
+    unit: str
+    lower: int
+    upper: int | None
+    fractional_lower: float | None
+    fractional_upper: float | None
+    weights: Floats | None
+    dropped: pd.Index | None
+    dropped_positions: Ints | None
+    outcome: str | None
+    estimate_after: float | None
+    lower_method: str
+    upper_method: str | None
+    stopped: str
+    note: str
+    _column: int
+    _proof: dict[str, Any] = field(default_factory=dict)
+    _study: "Study | None" = None
+
+    def __post_init__(self) -> None:
+        for array in (self.weights, self.dropped_positions):
+            if array is not None:
+                array.flags.writeable = False
+
+    @property
+    def exact(self) -> bool:
+        return self.lower == self.upper
+
+    def refit(self) -> Any:
+        """Fit the same model, with the same covariance type, without the dropped rows.
+
+        Returns
+        -------
+        RegressionResults
+            statsmodels' fit on the remaining rows of the original design matrix. Where the
+            coefficient is unidentified, statsmodels still prints a number, which means nothing.
+        """
+        study, positions = self._witnessed()
+        return study.regression.refit(positions)
+
+    def _witnessed(self) -> tuple["Study", Ints]:
+        assert self._study is not None
+        if self.dropped_positions is None:
+            raise ValueError(
+                f"No set that overturns {self.name!r} was found. Try a larger `effort`."
+            )
+        return self._study, self.dropped_positions
+
+    def __str__(self) -> str:
+        return wording.sentence(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"CoefficientStability({self.name!r}, target={self.target!r}, lower={self.lower}, "
+            f"upper={self.upper}, nobs={self.nobs}, outcome={self.outcome!r})"
+        )
+
+
+def build_record(study: "Study", column: int, bounds: "Bounds") -> CoefficientStability:
+    settings, dropped, verdict = study.settings, bounds.dropped, bounds.verdict
+    fitted = float(study.regression.params[column])
+    agrees = study.regression.agrees(column, bounds.estimate)
+    return CoefficientStability(
+        name=study.regression.names[column],
+        target=settings.target,
+        value=settings.value,
+        alpha=settings.alpha,
+        estimate=fitted if agrees else bounds.estimate,
+        nobs=study.n_units,
+        unit="row",
+        lower=int(bounds.lower),
+        upper=None if dropped is None else len(dropped),
+        fractional_lower=bounds.fractional_lower,
+        fractional_upper=None if bounds.kept is None else float(np.sum(1 - bounds.kept)),
+        weights=None if bounds.kept is None else study.row_weights(bounds.kept),
+        dropped=None if dropped is None else study.labels(dropped),
+        dropped_positions=None if dropped is None else study.positions(dropped),
+        outcome=verdict.outcome if verdict else None,
+        estimate_after=verdict.estimate if verdict else None,
+        lower_method=bounds.lower_method,
+        upper_method=bounds.upper_method,
+        stopped=bounds.stopped,
+        note=" ".join(_notes(study, bounds, None if agrees else fitted)),
+        _column=column,
+        _proof=bounds.proof,
+        _study=study,
+    )
+
+
+def _notes(study: "Study", bounds: "Bounds", disputed: float | None) -> list[str]:
+    if math.isnan(bounds.estimate):
+        return ["Not identified on the full sample, so there is no conclusion to overturn."]
+    notes = []
+    if bounds.lower == 0:
+        notes.append(f"The estimate is already at {study.settings.value:g}.")
+    elif bounds.lower == 1 and bounds.stopped != "exact":
+        notes.append("No lower bound above 1 was proved.")
+    if disputed is not None:
+        notes.append(
+            f"statsmodels reports {disputed:.4g}, having lost precision to the scales of the "
+            "columns; rescale them. The audit uses the accurate estimate."
+        )
+    if bounds.stopped == "time_limit":
+        notes.append("The time limit ended the search; the bounds are valid.")
+    return notes

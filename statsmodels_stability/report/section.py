@@ -1,0 +1,60 @@
+"""Lay out an audit's records as a table with notes."""
+
+import math
+from collections.abc import Sequence
+
+from ..records import CoefficientStability
+from . import wording
+from .table import StabilitySummary
+
+_HEADER = ["", "coef", "must drop", "suffices", "share", "coef after", "exact"]
+
+
+def stability_section(
+    records: Sequence[CoefficientStability], names: Sequence[str], slim: bool = False
+) -> StabilitySummary:
+    first = records[0]
+    title = f"Finite-Sample Stability: {wording.conclusion(first)}"
+    rows = [[str(name), *_cells(record)] for name, record in zip(names, records, strict=True)]
+    notes = [_explanation(first, slim)]
+    if any(record.outcome == "unidentified" for record in records):
+        notes.append(
+            '"unidentified": the remaining rows cannot separate this coefficient from the others, '
+            "which also counts as overturning it."
+        )
+    shared: dict[str, list[str]] = {}
+    for name, record in zip(names, records, strict=True):
+        if record.note:
+            shared.setdefault(record.note, []).append(str(name))
+    notes += [f"{', '.join(affected)}: {note}" for note, affected in shared.items()]
+    return StabilitySummary(title, _HEADER, rows, notes)
+
+
+def _cells(record: CoefficientStability) -> list[str]:
+    def coefficient(value: float | None) -> str:
+        if value is None:
+            return "-"
+        return "unidentified" if math.isnan(value) else wording.estimate(value)
+
+    return [
+        coefficient(record.estimate),
+        str(record.lower),
+        "not found" if record.upper is None else str(record.upper),
+        "-" if record.upper is None else wording.share(record.upper, record.nobs),
+        coefficient(record.estimate_after),
+        "yes" if record.exact else "no",
+    ]
+
+
+def _explanation(record: CoefficientStability, slim: bool) -> str:
+    question = (
+        f"How many of the {record.nobs:,} {wording.units(record)} must be dropped to "
+        f"{wording.overturning(record)}?"
+    )
+    if slim:
+        return f'{question} At least "must drop" (proved), at most "suffices".'
+    return (
+        f'{question} It is proved that no set smaller than "must drop" can. A set of "suffices" '
+        f"{wording.units(record)}, that share of the sample, does: refitting without it gives "
+        '"coef after". The answer is exact when the two counts meet.'
+    )

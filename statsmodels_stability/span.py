@@ -1,0 +1,103 @@
+"""The column space of the controls, with one block of dummies absorbed as group means."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .arrays import Floats, Partition, column_norms, ratio
+
+# A vector shorter than this, relative to the terms that were subtracted to form it, is zero.
+NOISE = 1e-13
+
+
+class Basis:
+    """An orthonormal basis of weighted columns, orthogonal to the weighted block of dummies.
+
+    Attributes
+    ----------
+    vectors
+        The basis, one column for each independent direction outside the block.
+    condition
+        How much the columns, scaled to length 1, magnify rounding.
+    """
+
+    def __init__(self, dense: Floats, block: Partition | None, root: Floats) -> None:
+        self.block = block
+        self.root = root
+        self.mass = block.total(root**2) if block else np.zeros(0)
+        weighted = dense * root[:, None]
+        self.vectors, self._triangle = orthonormalise(self.demean(weighted), column_norms(weighted))
+        self.condition = 1 / float(np.abs(np.diag(self._triangle)).min(initial=1.0))
+
+    @property
+    def rank(self) -> int:
+        return self.vectors.shape[1] + int(np.count_nonzero(self.mass))
+
+    def demean(self, weighted: Floats) -> Floats:
+        """Project weighted columns off the block."""
+        if self.block is None:
+            return weighted
+        root = self.root[:, None]
+        for _ in range(2):  # The second pass removes the rounding of long sums.
+            means = ratio(self.block.total(root * weighted), self.mass[:, None])
+            weighted = weighted - root * self.block.spread(means)
+        return weighted
+
+    def residual(self, weighted: Floats) -> Floats:
+        """Project weighted columns off the whole span."""
+        for _ in range(2):
+            weighted = self.demean(weighted - self.vectors @ (self.vectors.T @ weighted))
+        return weighted
+
+    def magnitude(self, weighted: Floats) -> Floats:
+        """Total length of the terms that cancel in `residual`; rounding is relative to this."""
+        lengths = column_norms(weighted)
+        if not self._triangle.size:
+            return lengths
+        coefficients = np.linalg.solve(self._triangle, self.vectors.T @ weighted)
+        return lengths + np.abs(coefficients).sum(axis=0)
+
+    def contains(self, values: Floats) -> bool:
+        """Whether an unweighted column lies in the span."""
+        weighted = (values * self.root)[:, None]
+        return bool(column_norms(self.residual(weighted)) <= NOISE * self.magnitude(weighted))
+
+    def dense_vectors(self) -> Floats:
+        """The basis with the block's dummies written out as columns."""
+        if self.block is None:
+            return self.vectors
+        dummies = self.block.codes[:, None] == np.arange(self.block.count)
+        return np.hstack([ratio(dummies * self.root[:, None], np.sqrt(self.mass)), self.vectors])
+
+
+def orthonormalise(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
+    """Rank-revealing QR of columns measured against their magnitudes."""
+    if not columns.size:
+        return np.zeros((len(columns), 0)), np.zeros((0, 0))
+    vectors, triangle, _ = linalg.qr(
+        ratio(columns, magnitudes), mode="economic", pivoting=True, check_finite=False
+    )
+    rank = int(np.count_nonzero(np.abs(np.diag(triangle)) > NOISE))
+    return np.ascontiguousarray(vectors[:, :rank]), triangle[:rank, :rank]
+
+
+class Span:
+    """Unweighted control columns, a block of dummies and the root of each row's weight."""
+
+    def __init__(self, dense: Floats, block: Partition | None, root: Floats) -> None:
+        self.dense = dense
+        self.block = block
+        self.root = root
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.dense, self.block, self.root)
+
+    @cached_property
+    def has_constant(self) -> bool:
+        return self.basis.contains(np.ones(len(self.root)))
+
+    def reweighted(self, kept: Floats) -> Basis:
+        """A basis computed afresh after multiplying each row's weight by `kept`."""
+        return Basis(self.dense, self.block, self.root * np.sqrt(kept))

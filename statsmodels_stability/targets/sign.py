@@ -1,0 +1,49 @@
+"""The conclusion that a coefficient is identified and lies on one side of its null value."""
+
+from functools import cached_property
+
+from ..arrays import Ints, Mask
+from ..lower.conditions import Condition, Determinant
+from ..lower.enumeration import Downdates
+from ..problem import SAFETY
+from ..upper.objectives import Minor, Objective, Slope
+from ..upper.witness import Verdict
+from .base import Target
+
+
+class Sign(Target):
+    """The sign of a least-squares coefficient, which is that of its numerator."""
+
+    @property
+    def numerator(self) -> tuple[list[int], list[int]] | None:
+        """The variables whose determinant defines the fractional stability, where one does."""
+        return [1], [0]
+
+    def verdict(self, dropped: Ints) -> Verdict | None:
+        problem = self.problem
+        fit = problem.refit(problem.kept(dropped)) if len(dropped) else problem.full_fit
+        if problem.direction * fit.excess > 1:
+            return None
+        return Verdict("sign" if fit.identified else "unidentified", fit.estimate)
+
+    def stands(self, dropped: Ints) -> bool:
+        problem = self.problem
+        return problem.direction * problem.refit(problem.kept(dropped)).excess > SAFETY
+
+    @cached_property
+    def _downdates(self) -> Downdates:
+        return Downdates(self.problem)
+
+    def clears(self, sets: Ints) -> Mask:
+        moments, rounding = self._downdates.moments(sets)
+        return self.problem.direction * moments[0, 1] > rounding
+
+    def clearing_work(self, size: int) -> float:
+        return self._downdates.work(size)
+
+    def objectives(self) -> list[Objective]:
+        return [Slope(self.problem.direction), Minor(self.problem.variables, [1], [0])]
+
+    def conditions(self, horizon: int) -> list[Condition]:
+        y, x = self.problem.variables.T
+        return [Determinant.product(self.problem, x, y)]

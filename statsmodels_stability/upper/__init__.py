@@ -1,0 +1,1 @@
+"""Ways of finding a set of rows that overturns a conclusion."""

@@ -1,0 +1,82 @@
+"""Quantities that a search drives down. Each is at most zero once its goal is reached."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Floats
+from .sweep import Sweep
+
+# Gives the cross-product of two variables, by position: a number, or one number a toggled row.
+Moments = Callable[[int, int], Floats]
+_TIE = 1e-11
+
+
+class Objective(ABC):
+    """A function of the kept rows, and its change when one unit is toggled."""
+
+    # Whether `changes` is exact for single rows. Otherwise the best few moves are tried in full.
+    exact = True
+    # The work of `changes` for each row.
+    row_work = 10.0
+
+    @abstractmethod
+    def value(self, sweep: Sweep) -> float: ...
+
+    @abstractmethod
+    def changes(self, sweep: Sweep) -> Floats:
+        """For each row, the change in `value` on dropping it, or on putting it back."""
+
+
+class MomentObjective(Objective):
+    """An objective that depends on the residual cross-products alone."""
+
+    @abstractmethod
+    def of_moments(self, moments: Moments) -> Floats: ...
+
+    def value(self, sweep: Sweep) -> float:
+        if self not in sweep.values:
+            sweep.values[self] = float(self.of_moments(lambda a, b: sweep.moments[a, b]))
+        return sweep.values[self]
+
+    def changes(self, sweep: Sweep) -> Floats:
+        factors, residuals = sweep.toggle_factors(), sweep.residuals
+
+        def toggled(a: int, b: int) -> Floats:
+            moment = sweep.moments[a, b] - factors * residuals[a] * residuals[b]
+            if a == b:
+                moment[moment < 1e-9 * sweep.moments[a, a]] = 0.0
+            return moment
+
+        return self.of_moments(toggled) - self.value(sweep)
+
+
+class Slope(MomentObjective):
+    """The least-squares coefficient; zero when it is unidentified or within rounding of zero."""
+
+    def __init__(self, direction: float) -> None:
+        self._direction = direction
+
+    def of_moments(self, moments: Moments) -> Floats:
+        variance = moments(1, 1)
+        return moments(0, 1) * (variance > 1e-22) / (self._direction * (variance + 1e-100)) - _TIE
+
+
+class Minor(MomentObjective):
+    """A determinant of cross-products, such as the numerator of a coefficient."""
+
+    def __init__(self, variables: Floats, left: list[int], right: list[int]) -> None:
+        self._left, self._right = left, right
+        self._start = np.linalg.det(variables[:, left].T @ variables[:, right])
+        self.row_work = 10.0 if len(left) == 1 else 60.0 * len(left) ** 2
+
+    def of_moments(self, moments: Moments) -> Floats:
+        if len(self._left) == 1:
+            return moments(self._left[0], self._right[0]) / self._start - 1e-3 * _TIE
+        return np.linalg.det(stack(moments, self._left, self._right)) / self._start - 1e-3 * _TIE
+
+
+def stack(moments: Moments, left: list[int], right: list[int]) -> Floats:
+    """A block of cross-products, with its two axes last."""
+    return np.moveaxis(np.array([[moments(a, b) for b in right] for a in left]), (0, 1), (-2, -1))

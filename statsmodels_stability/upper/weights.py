@@ -1,0 +1,78 @@
+"""Fractional weights that bring the coefficient exactly to its null value."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..arrays import Floats, Ints, column_norms
+from ..problem import Problem
+from ..span import NOISE
+from .objectives import Minor
+from .sweep import Sweep, build_work
+
+
+class FractionalWitness:
+    """The least confirmed removal at which the coefficient's numerator vanishes."""
+
+    def __init__(self, problem: Problem, left: list[int], right: list[int]) -> None:
+        self._problem = problem
+        self._left, self._right = left, right
+        self.objective = Minor(problem.variables, left, right)
+        self._start = self._correlation(problem.variables)
+        self.kept = np.zeros(problem.n_units)
+        self.size = float(problem.n_units)
+        self._crossed: Ints | None = None
+
+    def numerator(self, kept: Floats) -> float:
+        """The numerator by a fresh refit, on a scale where the full sample gives 1."""
+        problem = self._problem
+        residuals, magnitudes = problem.partial_out(
+            problem.controls.reweighted(problem.per_row(kept))
+        )
+        lengths = column_norms(residuals)
+        unit = residuals / np.where(lengths > NOISE * magnitudes, lengths, np.inf)
+        return self._correlation(unit) / self._start
+
+    def offer(self, removed: Floats) -> bool:
+        """Return whether the removal became the witness."""
+        kept = np.where(
+            np.abs(removed - np.round(removed)) < 1e-11, 1 - np.round(removed), 1 - removed
+        )
+        size = float((1 - kept).sum())
+        if size >= self.size or abs(self.numerator(kept)) > 1e-9 + 1e-14 / abs(self._start):
+            return False
+        self.kept, self.size = kept, size
+        return True
+
+    def offer_crossing(self, dropped: Ints) -> float:
+        """Keep as much of one dropped unit as a set that passes zero allows. Returns the work."""
+        problem, objective = self._problem, self.objective
+        if len(dropped) - 1 >= self.size or dropped is self._crossed:
+            return 0.0
+        self._crossed = dropped
+        sweep = Sweep.without(problem, dropped)
+        changes = problem.per_unit(objective.changes(sweep))[dropped]
+        for partly in (dropped[[changes.argmin()]], dropped):
+
+            def weights(share: float, partly: Ints = partly) -> Floats:
+                kept = sweep.kept.copy()
+                kept[partly] = share
+                return kept
+
+            def value(share: float) -> float:
+                return objective.value(Sweep(problem, weights(share)))
+
+            if objective.value(sweep) < -1e-10 and value(1.0) > 0:
+                self.offer(1 - weights(brentq(value, 0.0, 1.0, xtol=1e-14, disp=False)))
+                break
+        if self.size > len(dropped) and not self.offer(1 - sweep.kept):
+            # The sweep's precision was not enough, so find the crossing by refits.
+            def refitted(share: float) -> float:
+                return self.numerator(np.maximum(sweep.kept, np.exp(-share)))
+
+            if refitted(700.0) < 0:
+                share = brentq(refitted, 0.0, 700.0, xtol=1e-14, disp=False)
+                self.offer(1 - np.maximum(sweep.kept, np.exp(-share)))
+        return 10 * build_work(problem) + problem.refit_work
+
+    def _correlation(self, unit: Floats) -> float:
+        return float(np.linalg.det(unit[:, self._left].T @ unit[:, self._right]))

@@ -1,0 +1,50 @@
+"""The smallest confirmed set found so far."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Ints
+
+
+class Verdict(NamedTuple):
+    """How a dropped set overturns the conclusion, by a fresh refit."""
+
+    outcome: str
+    estimate: float
+    route: str | None = None
+
+
+class Witness:
+    """Accepts a set only if it is smaller than the best so far and `confirm` upholds it."""
+
+    def __init__(
+        self, confirm: Callable[[Ints], Verdict | None], n_units: int, confirm_work: float
+    ) -> None:
+        self._confirm = confirm
+        self._confirm_work = confirm_work
+        self._refused: set[bytes] = set()
+        self._work = 0.0
+        self.size = n_units + 1
+        self.dropped: Ints | None = None
+        self.verdict: Verdict | None = None
+        self.method: str | None = None
+
+    def offer(self, dropped: Ints, method: str) -> bool:
+        """Return whether the set became the witness."""
+        dropped = np.sort(dropped)
+        if len(dropped) >= self.size or dropped.tobytes() in self._refused:
+            return False
+        self._work += self._confirm_work
+        verdict = self._confirm(dropped)
+        if verdict is None:
+            self._refused.add(dropped.tobytes())
+            return False
+        self.size, self.dropped, self.verdict, self.method = len(dropped), dropped, verdict, method
+        return True
+
+    def take_work(self) -> float:
+        """The work of the refits since the last call."""
+        work, self._work = self._work, 0.0
+        return work

@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+from designs import awkward, panel
+from problems import sign_target
+
+from statsmodels_stability.upper.objectives import Slope
+from statsmodels_stability.upper.sweep import Sweep
+
+
+@pytest.mark.parametrize("design", [awkward("rare dummy", 1, n=30), panel(0, [1, 2, 3, 4] * 3)[:2]])
+def test_updates_and_predictions_match_fresh_refits(design):
+    y, X = design
+    problem = sign_target(y, X, weights=1.0 + np.arange(30) % 4).problem
+    slope, scale = Slope(1.0), problem.lengths[0] / problem.lengths[1]
+    sweep = Sweep(problem, np.ones(30))
+    for row in [0, 1, 2, 7, 1, 20, 0, 8, 2]:
+        predicted = slope.value(sweep) + slope.changes(sweep)[row]
+        sweep = sweep.toggled(row)
+        assert scale * slope.value(sweep) == pytest.approx(problem.refit(sweep.kept).estimate)
+        assert predicted == pytest.approx(slope.value(sweep))
