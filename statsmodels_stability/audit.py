@@ -9,9 +9,11 @@ import numpy as np
 
 from .arrays import Floats, largest
 from .bounds import Bounds, Ledger
+from .lower.cells import can_lay_out
 from .lower.claims import Claim
 from .lower.cones import ConeSearch
 from .lower.enumeration import subsets
+from .lower.quadratic import QuadraticSearch
 from .schedule import After, Schedule, Steps
 from .targets.base import Target
 from .targets.sign import Sign
@@ -21,7 +23,7 @@ from .upper.sweep import Sweep
 from .upper.weights import FractionalWitness
 
 # The work allowed at `effort=1`: a fixed part, and some refits so that it grows with the data.
-_BASE_WORK = 1e9
+_BASE_WORK = 1.5e9
 _REFITS = 40
 _EXACT_EFFORT = 30
 # The work at which cones join in, by the number of columns. Their cost grows tenfold a column.
@@ -69,6 +71,7 @@ class _Audit:
         ]
         self.full = Sweep(self.problem, np.ones(self.problem.n_units))
         self.cones: dict[Claim, ConeSearch] = {}
+        self.quadratics: dict[Claim, QuadraticSearch] = {}
         self.awaited: set[Claim] = set()
         if isinstance(target, Sign) and target.numerator:
             self.ledger.fractional = FractionalWitness(self.problem, *target.numerator)
@@ -83,12 +86,16 @@ class _Audit:
             ledger.open_claims()
         for claim in ledger.claims:
             self._plan_cones(claim)
+            schedule.add(self._quadratic(claim), share=3)
         schedule.add(self._better_witness())
         schedule.add(self._enumeration())
         stopped = schedule.run(limit, self._done)
         for claim, search in self.cones.items():
             if search.bound > claim.weight:
                 claim.offer(search.certificate())
+        for claim, quadratic in self.quadratics.items():
+            if quadratic.certificate and quadratic.units > claim.units:
+                claim.offer(quadratic.certificate)
         if not schedule.out_of_time:
             self._cross()
         return ledger.bounds(stopped)
@@ -188,6 +195,24 @@ class _Audit:
             free_seconds = max(0.0, free_seconds - seconds)
         claim.offer(self.cones.pop(claim).certificate())
         self.awaited.discard(claim)
+
+    def _quadratic(self, claim: Claim) -> Steps:
+        if not claim.condition.is_product or not can_lay_out(self.problem):
+            return
+        if claim in self.awaited:
+            yield After(1e8)  # Cones will most likely have finished by then.
+
+        def known() -> int:
+            return max(
+                claim.units, math.ceil(self.cones[claim].bound) if claim in self.cones else 1
+            )
+
+        search = QuadraticSearch(claim.condition, lambda: self.ledger.goal, known)
+        self.quadratics[claim] = search
+        yield from search.steps()
+        if search.certificate:
+            claim.offer(search.certificate)
+        del self.quadratics[claim]
 
     def _round(self, removed: Floats) -> Steps:
         """Start a search for whole units from the solution of an LP."""

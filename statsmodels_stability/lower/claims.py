@@ -5,6 +5,7 @@ from typing import Any
 
 from .conditions import Condition
 from .cones_check import check_cones
+from .quadratic_check import check_quadratic
 
 Certificate = dict[str, Any]
 
@@ -14,6 +15,8 @@ def check(condition: Condition, certificate: Certificate) -> tuple[int, float]:
     if certificate["method"] == "cones":
         weight = check_cones(condition, certificate)
         return math.ceil(weight), weight
+    if certificate["method"] in ("quadratic", "absorbed quadratic"):
+        return check_quadratic(condition, certificate)
     raise ValueError(f"no certificate is called {certificate['method']!r}")
 
 
