@@ -118,6 +118,8 @@ class _Audit:
 
     def _first_witness(self) -> Steps:
         """Run whatever the effort, so that the upper bound is never worse than greedy's."""
+        if self.problem.refit_work > 2e6:  # So that a time limit finds something to return.
+            yield from self.searches[0].leap(self.full)
         for search in self.searches:
             sweep = yield from search.greedy(self.full, "greedy", self.witness.size)
             if search.objective.value(sweep) <= 0:
@@ -178,7 +180,7 @@ class _Audit:
         except np.linalg.LinAlgError:
             self.awaited.discard(claim)
             return
-        self.cones[claim], charged, free_seconds = search, 0.0, 0.3
+        self.cones[claim], charged = search, 0.0
         while True:
             yield search.work - charged
             charged = search.work
@@ -189,10 +191,7 @@ class _Audit:
                 break
             started = time.time()
             search.step()
-            # The final check takes about as long as the search, and must fit in the time limit.
-            seconds = time.time() - started
-            self.schedule.deadline -= max(0.0, seconds - free_seconds)
-            free_seconds = max(0.0, free_seconds - seconds)
+            self.schedule.reserve(time.time() - started)  # The final check takes about as long.
         claim.offer(self.cones.pop(claim).certificate())
         self.awaited.discard(claim)
 
@@ -209,6 +208,7 @@ class _Audit:
 
         search = QuadraticSearch(claim.condition, lambda: self.ledger.goal, known)
         self.quadratics[claim] = search
+        self.schedule.reserve(5e-9 * self.problem.refit_work)  # For the final check.
         yield from search.steps()
         if search.certificate:
             claim.offer(search.certificate)

@@ -79,7 +79,9 @@ def _audit_column(
     # The order of a threaded sum depends on the thread count, and the numbers must not.
     with _thread_pools().limit(limits=1):
         settings = study.settings
-        own_deadline = now + (deadline - now) / turns_left
+        # A turn too short to find any set would be wasted, so early coefficients may overrun.
+        least = 3e-7 * study.regression.exog.size
+        own_deadline = min(deadline, now + max((deadline - now) / turns_left, least))
         return audit(study.target(column), settings.effort, settings.gap, own_deadline, report)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats, Ints, Partition, column_norms
+from .dummies import SparseDirection, sparse_directions
 from .span import NOISE, Basis, Span, orthonormalise
 
 # Proofs keep this many times the refit's noise in hand, so a tie is never ruled out.
@@ -91,6 +92,10 @@ class Problem:
         """A bound on the rounding error in `variables` and in the basis of the controls."""
         magnified = float((self._partialled[1] / self.lengths).sum())
         return SAFETY * NOISE * (magnified + self.controls.basis.condition) + 1e-15 * len(self.y)
+
+    @cached_property
+    def sparse_directions(self) -> list[SparseDirection]:
+        return sparse_directions(self.controls)
 
     def per_unit(self, per_row: Floats) -> Floats:
         return self.units.total(per_row) if self.units else per_row

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+_GRACE_SECONDS = 0.3
+
 
 class After(NamedTuple):
     """Yielded by a task that is worth continuing only in an audit that may do this much work."""
@@ -33,21 +35,24 @@ class Schedule:
     """Round-robin by work done. `deadline` is on the `time.time` clock, which processes share."""
 
     def __init__(self, deadline: float = math.inf) -> None:
-        self.deadline = deadline
+        self._deadline = deadline
+        self._reserved = 0.0
         self.work = 0.0
-        self.limit = math.inf
         self._tasks: list[_Task] = []
 
     def add(self, steps: Steps, share: float = 1.0) -> None:
         self._tasks.append(_Task(steps, share))
 
+    def reserve(self, seconds: float) -> None:
+        """Stop early enough for work that must follow the last step."""
+        self._reserved += seconds
+
     @property
     def out_of_time(self) -> bool:
-        return time.time() >= self.deadline
+        return time.time() + max(0.0, self._reserved - _GRACE_SECONDS) >= self._deadline
 
     def run(self, limit: float, done: Callable[[], bool]) -> str:
         """Run until done or out of tasks, work or time, and return which it was."""
-        self.limit = limit
         while not done():
             if not self._tasks:
                 return "exhausted"

@@ -7,7 +7,7 @@ side of a certificate that needs a lower bound on one.
 import numpy as np
 
 from ..arrays import Ints, Mask, Partition
-from ..dummies import SparseDirection, sparse_directions
+from ..dummies import SparseDirection
 from ..problem import Problem
 from ..span import NOISE, Basis
 
@@ -27,7 +27,7 @@ def can_lay_out(problem: Problem) -> bool:
 def rare_directions(problem: Problem) -> tuple[list[SparseDirection], Ints]:
     """Directions that cells could absorb, and the units that each touches, fewest first."""
     block = problem.controls.block
-    directions = list(sparse_directions(problem.controls))
+    directions = list(problem.sparse_directions)
     if block and not absorbs_block(problem):
         directions += [
             SparseDirection(block.rows(g), np.ones(n)) for g, n in enumerate(block.sizes)

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..dummies import sparse_directions
 from ..span import NOISE
 from .conditions import Determinant
 
@@ -98,7 +97,7 @@ def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
     span = condition.problem.controls
     n_rows = len(span.root)
     sparse = list(span.basis.dense_vectors().T[: span.block.count]) if span.block else []
-    for rows, values in sparse_directions(span):
+    for rows, values in condition.problem.sparse_directions:
         sparse.append(np.zeros(n_rows))
         sparse[-1][rows] = values * span.root[rows]
     candidates = [(column, True) for column in sparse]

@@ -54,7 +54,7 @@ def floor_terms(
 
 
 class FloorLadder:
-    """Floors whose leverages are capped at `2 ** (-rung / 2)`, built as they are needed."""
+    """Floors whose leverages are capped at `2 ** (-rung / 3)`, built as they are needed."""
 
     def __init__(self, cells: Cells, importance: Floats) -> None:
         self._cells = cells
@@ -71,20 +71,23 @@ class FloorLadder:
         self._estimates: dict[Floor, float] = {}
         self.work = 2 * self._pass_work
 
-    def best(self, k: int, pairs: bool) -> tuple[Floor, str]:
-        """A good floor against `k` units, and the method for it."""
+    def best(self, k: int, pairs: bool, offset: int) -> tuple[Floor, str]:
+        """A good floor against `k` units, and the method for it.
+
+        Rungs are rated by a rough measure; `offset` moves that many from the best rated.
+        """
         floor, method = self._plain, "leverage"
         if floor.share(method, k, 0) > 0.08:
             methods = self._methods(pairs)
-            rung = round(2 * math.log2(k / 0.6))
+            rung = round(3 * math.log2(k / 0.6))
             cost = {rung: self._rate(self._rung(rung), methods, k)}
-            for step in (1, -1):
-                while 0.1 < k * 2 ** (-(rung + step) / 2) < 6 and rung + step not in cost:
+            for step in (2, -2):
+                while 0.1 < k * 2 ** (-(rung + step) / 3) < 6 and rung + step not in cost:
                     cost[rung + step] = self._rate(self._rung(rung + step), methods, k)
                     if cost[rung + step][0] >= 0.995 * cost[rung][0] and cost[rung][0] < np.inf:
                         break
                     rung += step
-            floor, method = self._rung(rung), cost[rung][1]
+            floor, method = self._rung(rung + offset), cost[rung][1]
         if method == "pairs" and (floor, method) not in self._paid:
             self._paid.add((floor, method))
             self.work += 2 * self._pairs_work(self._count)  # The check repeats it.
@@ -132,7 +135,7 @@ class FloorLadder:
 
     def _rung(self, rung: int) -> Floor:
         if rung not in self._rungs:
-            cap, floor = 2 ** (-rung / 2), self._plain
+            cap, floor = 2 ** (-rung / 3), self._plain
             nearest = min(self._rungs, key=lambda other: abs(other - rung), default=None)
             floor = floor if nearest is None else self._rungs[nearest]
             # Below this cap the iteration would shrink every unit without end.

@@ -47,6 +47,7 @@ class Tuning:
     stretch: float = 3.0
     slack_share: float = 0.8
     shifted: bool = True
+    rung_offset: int = 0
 
 
 class QuadraticSearch:
@@ -135,6 +136,8 @@ class QuadraticSearch:
             moves += [scaled("allowance", factor, 0.003, 0.4) for factor in (2, 0.5)]
         moves.append(lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))))
         moves.append(lambda t: replace(t, sparing=max(t.sparing - 1, 0)))
+        moves.append(lambda t: replace(t, rung_offset=t.rung_offset + 1))
+        moves.append(lambda t: replace(t, rung_offset=t.rung_offset - 1))
         moves += [scaled("rarity", factor, 0.5, 40) for factor in (3, 1 / 3)]
         return [*moves, lambda t: replace(t, shifted=not t.shifted)]
 
@@ -143,7 +146,7 @@ class QuadraticSearch:
         polarised, ladder = yield from self._layout(tuning, k)
         cells, condition = polarised.cells, self._condition
         self._partial = cells.partial
-        floor, method = ladder.best(k, tuning.pairs)
+        floor, method = ladder.best(k, tuning.pairs, tuning.rung_offset)
         certificate = {
             "method": "absorbed quadratic" if cells.partition else "quadratic",
             "units": k,

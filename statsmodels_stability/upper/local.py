@@ -17,6 +17,11 @@ _TRIED_MOVES = 4
 Search = Generator[float, None, Sweep]
 
 
+def _needed(value: float, changes: Floats) -> int:
+    """How many of the changes can be added, in order, before the value reaches zero."""
+    return int(np.argmax(np.r_[value + np.cumsum(changes) <= 0, True]))
+
+
 class LocalSearch:
     """Drives one objective to zero with as few units as it can, and offers them as witnesses."""
 
@@ -27,6 +32,19 @@ class LocalSearch:
         self._tries = 1 if objective.exact and not problem.units else _TRIED_MOVES
         self._ranking_work = len(problem.y) * objective.row_work
         self._move_work = self._tries * toggle_work(problem) + self._ranking_work
+
+    def leap(self, sweep: Sweep) -> Search:
+        """A rough witness in a few refits: drop somewhat more than first order asks for."""
+        for _ in range(6):
+            changes = self._changes(sweep, among=1)
+            order = largest(-changes, int(np.count_nonzero(changes < 0)))
+            batch = int(1.05 * _needed(self.objective.value(sweep), changes[order])) + 1
+            sweep = Sweep.without(self.problem, np.r_[sweep.dropped, order[:batch]])
+            yield sweep.work + self._ranking_work
+            if self.objective.value(sweep) <= 0:
+                self.witness.offer(sweep.dropped, "influence")
+                break
+        return sweep
 
     def greedy(self, sweep: Sweep, method: str, limit: int) -> Search:
         """Drop the most harmful unit until the conclusion falls, or `limit` units have gone."""
@@ -47,7 +65,7 @@ class LocalSearch:
                 yield self._move_work + self.witness.take_work()
             else:
                 order = largest(-changes, min(limit, self.problem.n_units) - count)
-                needed = int(np.argmax(np.r_[value + np.cumsum(changes[order]) <= 0, True]))
+                needed = _needed(value, changes[order])
                 batch = max(1, min(needed // 3, count + 32), refusals * count // 8)
                 sweep = Sweep.without(self.problem, np.r_[sweep.dropped, order[:batch]])
                 yield sweep.work + self._ranking_work + self.witness.take_work()

@@ -22,6 +22,8 @@ def degenerate_sets(problem: Problem) -> list[Ints]:
     block = problem.controls.block
     masks = []
     for column in columns:
+        if len(column) > 1000 and len(np.unique(column)) > 0.9 * len(column):
+            continue  # Nearly every row would have to go, and greedy removal does no worse.
         masks += [column != 0, _off_mode(column, np.zeros(len(column), dtype=int))]
         if block:
             masks.append(_off_mode(column, block.codes + 1))

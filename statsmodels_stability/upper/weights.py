@@ -58,8 +58,12 @@ class FractionalWitness:
                 kept[partly] = share
                 return kept
 
-            def value(share: float) -> float:
-                return objective.value(Sweep(problem, weights(share)))
+            def value(share: float, partly: Ints = partly) -> float:
+                if problem.units or len(partly) > 1:
+                    return objective.value(Sweep(problem, weights(share)))
+                own, leverage = sweep.residuals[:, partly[0]], sweep.leverage[partly[0]]
+                moments = sweep.moments + share / (1 + share * leverage) * np.outer(own, own)
+                return float(objective.of_moments(lambda a, b: moments[a, b]))
 
             if objective.value(sweep) < -1e-10 and value(1.0) > 0:
                 self.offer(1 - weights(brentq(value, 0.0, 1.0, xtol=1e-14, disp=False)))
@@ -72,7 +76,7 @@ class FractionalWitness:
             if refitted(700.0) < 0:
                 share = brentq(refitted, 0.0, 700.0, xtol=1e-14, disp=False)
                 self.offer(1 - np.maximum(sweep.kept, np.exp(-share)))
-        return 10 * build_work(problem) + problem.refit_work
+        return (10 if problem.units else 2) * build_work(problem) + problem.refit_work
 
     def _correlation(self, unit: Floats) -> float:
         return float(np.linalg.det(unit[:, self._left].T @ unit[:, self._right]))
