@@ -40,7 +40,7 @@ def finite_sample_stability(
     Parameters
     ----------
     results : RegressionResults
-        A fitted OLS or WLS model.
+        A fitted OLS, WLS or IV2SLS model.
     params : str, int or list of them, optional
         Names or positions of the coefficients. The default is all but the intercept and the
         levels of any categorical with more than five levels.

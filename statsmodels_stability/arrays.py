@@ -92,3 +92,16 @@ def top_sum(values: Floats, count: int) -> float:
     if count < len(values):
         values = np.partition(values, len(values) - count)[len(values) - count :]
     return float(np.maximum(values, 0).sum())
+
+
+def eliminate(matrices: Floats, count: int) -> tuple[Floats, Floats]:
+    """Schur complements of the leading `count` rows, and the determinants of those blocks.
+
+    The last axis runs over symmetric matrices. A determinant of zero marks an unusable result.
+    """
+    determinants = np.ones(matrices.shape[-1])
+    for _ in range(count):
+        pivots = np.where(matrices[0, 0] > 1e-12, matrices[0, 0], np.inf)
+        determinants *= np.where(pivots < np.inf, np.minimum(pivots, 1), 0)
+        matrices = matrices[1:, 1:] - matrices[1:, :1] * (matrices[:1, 1:] / pivots)
+    return matrices, determinants

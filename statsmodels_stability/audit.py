@@ -11,6 +11,7 @@ from .arrays import Floats, largest
 from .bounds import Bounds, Ledger
 from .lower.cells import can_lay_out
 from .lower.claims import Claim
+from .lower.conditions import Determinant
 from .lower.cones import ConeSearch
 from .lower.enumeration import subsets
 from .lower.quadratic import QuadraticSearch
@@ -109,7 +110,13 @@ class _Audit:
     def _done(self) -> bool:
         self._report()
         patience = min(1e6 * len(self.problem.y) + 3e7, _BASE_WORK)
-        return self.ledger.closed and not (self.awaited and self.schedule.work < patience)
+        # A numerator that outlasts the first stage has fractional bounds of its own to close.
+        unfinished = any(
+            search.units < self.ledger.whole_goal(claim) > self.ledger.goal
+            for claim, search in self.quadratics.items()
+        )
+        waiting = (self.awaited or unfinished) and self.schedule.work < patience
+        return self.ledger.closed and not waiting
 
     def _cross(self) -> float:
         """Turn the witness into fractional weights, and return the work."""
@@ -131,6 +138,9 @@ class _Audit:
                 yield from self.searches[0].improve(units, "exchange")
             yield 0.0
         yield self._cross()
+        fractional, verdict = self.ledger.fractional, self.witness.verdict
+        if fractional and verdict and verdict.route == "first stage":
+            yield from fractional.search()
 
     def _better_witness(self) -> Steps:
         yield After(2e7)
@@ -153,7 +163,10 @@ class _Audit:
             yield self._cross()
 
     def _plan_cones(self, claim: Claim) -> None:
-        dimension = claim.condition.left.shape[1] + self.problem.controls.basis.rank
+        condition = claim.condition
+        if not isinstance(condition, Determinant):
+            return
+        dimension = condition.left.shape[1] + self.problem.controls.basis.rank
         if (
             dimension > max(_CONE_LEVELS)
             or dimension**2 * len(self.problem.y) > _LARGEST_CONE_SYSTEM
@@ -161,9 +174,11 @@ class _Audit:
             return
         if dimension <= 4 and self.ledger.fractional and claim is self.ledger.claims[0]:
             self.awaited.add(claim)  # Cheap enough to close the fractional bounds as well.
-        self.schedule.add(self._cones(claim, _CONE_LEVELS.get(dimension, 0)), share=3)
+        # With no quadratic certificate to fall back on, cones are worth trying a column further.
+        level = _CONE_LEVELS.get(dimension - (not condition.is_product), 0)
+        self.schedule.add(self._cones(claim, condition, level), share=3)
 
-    def _cones(self, claim: Claim, level: float) -> Steps:
+    def _cones(self, claim: Claim, condition: Determinant, level: float) -> Steps:
         yield After(level)
         removals: list[Floats] = []
         is_numerator = claim is self.ledger.claims[0] and self.ledger.fractional
@@ -174,9 +189,7 @@ class _Audit:
                 self.ledger.fractional.offer(removed)
 
         try:
-            search = ConeSearch(
-                claim.condition, lambda top: self.ledger.weight_goal(claim, top), offer
-            )
+            search = ConeSearch(condition, lambda top: self.ledger.weight_goal(claim, top), offer)
         except np.linalg.LinAlgError:
             self.awaited.discard(claim)
             return
@@ -196,7 +209,10 @@ class _Audit:
         self.awaited.discard(claim)
 
     def _quadratic(self, claim: Claim) -> Steps:
-        if not claim.condition.is_product or not can_lay_out(self.problem):
+        condition = claim.condition
+        if (isinstance(condition, Determinant) and not condition.is_product) or not can_lay_out(
+            self.problem
+        ):
             return
         if claim in self.awaited:
             yield After(1e8)  # Cones will most likely have finished by then.
@@ -206,7 +222,7 @@ class _Audit:
                 claim.units, math.ceil(self.cones[claim].bound) if claim in self.cones else 1
             )
 
-        search = QuadraticSearch(claim.condition, lambda: self.ledger.goal, known)
+        search = QuadraticSearch(condition, lambda: self.ledger.whole_goal(claim), known)
         self.quadratics[claim] = search
         self.schedule.reserve(5e-9 * self.problem.refit_work)  # For the final check.
         yield from search.steps()

@@ -25,6 +25,7 @@ class Bounds:
     stopped: str
     fractional_lower: float | None = None
     kept: Floats | None = None
+    obstacle: str = ""
     proof: dict[str, Any] = field(default_factory=dict)
 
 
@@ -65,6 +66,12 @@ class Ledger:
     def closed(self) -> bool:
         return self.lower >= self.goal
 
+    def whole_goal(self, claim: Claim) -> int:
+        """The whole-unit bound to aim for on one condition."""
+        if self.fractional and claim is self.claims[0]:
+            return max(self.goal, math.ceil((1 - self.gap) * self.fractional.size - 1e-6))
+        return self.goal
+
     def weight_goal(self, claim: Claim, ceiling: float) -> float:
         """The fractional bound to aim for, when none above `ceiling` can be proved."""
         fraction = 0.0
@@ -100,6 +107,7 @@ class Ledger:
             stopped=stopped,
             fractional_lower=min(weight, fractional.size) if fractional else None,
             kept=fractional.kept if fractional else None,
+            obstacle=self.target.obstacle if self.certified == 1 else "",
             proof={
                 "horizon": self.horizon,
                 "conditions": [claim.certificates for claim in self.claims],

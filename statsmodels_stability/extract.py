@@ -6,10 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import OLS, WLS, RegressionResults
+from statsmodels.regression.linear_model import (
+    OLS,
+    WLS,
+    RegressionResults,
+    RegressionResultsWrapper,
+)
+from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from .arrays import Floats, Ints
 from .dummies import dummy_families, dummy_supports
+from .span import independent_columns
 
 _MOST_DEFAULT_LEVELS = 5
 _FORMULA_ATTRIBUTES = ("formula", "design_info", "model_spec")
@@ -50,6 +57,7 @@ class Regression:
         if self.endog.ndim != 1:
             raise ValueError("The model has several outcomes. Fit and audit one outcome at a time.")
         self.exog = _finite(model.exog, self.names)
+        self.instrument = _instrument(model) if isinstance(model, IV2SLS) else None
         self.weights = _weights(model)
         self.rows: Ints = np.flatnonzero(self.weights > 0)
         self.params = np.asarray(results.params, dtype=float)
@@ -119,16 +127,37 @@ class Regression:
         kept = np.delete(np.arange(len(self.endog)), dropped_rows)
         if not self.weights[kept].any():
             raise ValueError("Every row is dropped, so there is nothing left to refit.")
-        endog, exog = self.endog[kept], self.exog[kept]
+        columns: Ints = np.arange(len(self.names))
+        if self.instrument is not None:
+            # IV2SLS cannot solve a singular system, so columns that add nothing are left out.
+            columns = independent_columns(self.exog[kept])
+            instrument = self.instrument[kept][:, independent_columns(self.instrument[kept])]
+            if instrument.shape[1] < len(columns):
+                raise ValueError("The remaining rows have too few instruments for IV2SLS to fit.")
+        endog, exog = self.endog[kept], self.exog[np.ix_(kept, columns)]
         if self.is_pandas:
             endog = pd.Series(endog, self.labels[kept], name=self.outcome_name)
-            exog = pd.DataFrame(exog, self.labels[kept], self.columns)
-        if self.is_weighted:
+            exog = pd.DataFrame(exog, self.labels[kept], [self.columns[c] for c in columns])
+        if self.instrument is not None:
+            model = IV2SLS(endog, exog, instrument)
+        elif self.is_weighted:
             model = WLS(endog, exog, self.weights[kept], hasconst=self.has_constant)
         else:
             model = OLS(endog, exog, hasconst=self.has_constant)
         if not self.is_pandas:
-            model.data.xnames, model.data.ynames = list(self.names), self.outcome_name
+            model.data.xnames, model.data.ynames = (
+                [self.names[c] for c in columns],
+                self.outcome_name,
+            )
+        if self.instrument is not None:
+            if self.cov_type == "nonrobust":
+                fitted = model.fit()
+                unwrap(fitted).use_t = self.use_t
+                return fitted
+            robust = model.fit().get_robustcov_results(
+                self.cov_type, self.use_t, **self._covariance(kept)
+            )
+            return RegressionResultsWrapper(robust)
         for name, value in self._formula.items():
             setattr(model.data, name, value)
         if self._formula:
@@ -154,15 +183,15 @@ class Regression:
 def _supported_model(results: Any) -> Any:
     if not isinstance(results, RegressionResults):
         raise TypeError(
-            f"Expected the results of a fitted OLS or WLS model, not {type(results).__name__}. "
-            "Fit one first, as in `smf.ols(formula, data).fit()`."
+            "Expected the results of a fitted OLS, WLS or IV2SLS model, not "
+            f"{type(results).__name__}. Fit one first, as in `smf.ols(formula, data).fit()`."
         )
     model = results.model
-    kind = OLS if isinstance(model, OLS) else WLS
+    kind = next((kind for kind in (OLS, IV2SLS) if isinstance(model, kind)), WLS)
     if not isinstance(model, kind) or type(model).whiten is not kind.whiten:
         raise TypeError(
             f"{type(model).__name__} is not least squares on independent rows, so dropping rows "
-            "from it is not covered. Audit an OLS or WLS fit instead."
+            "from it is not covered. Audit an OLS, WLS or IV2SLS fit instead."
         )
     if getattr(results, "regularized", False):
         raise TypeError(
@@ -186,6 +215,32 @@ def _finite(values: Any, names: list[str]) -> Floats:
             f"row position {row}. Remove such rows (`missing='drop'` removes NaN) and fit again."
         )
     return array
+
+
+def _instrument(model: Any) -> Floats:
+    given, labels = model.instrument, model.data.row_labels
+    remedy = "Drop incomplete rows from one data frame, build all three from it and fit again."
+    if len(given) != len(model.endog):
+        raise ValueError(
+            f"`instrument` has {len(given)} rows and `exog` has {len(model.endog)}. {remedy}"
+        )
+    if isinstance(given, pd.DataFrame) and labels is not None and not given.index.equals(labels):
+        # A bare range says nothing about the rows, unless the other index is a shuffle of it.
+        unlabelled = (
+            given.index.equals(pd.RangeIndex(len(given))),
+            labels.equals(pd.RangeIndex(len(given))),
+        )
+        if not any(unlabelled) or given.index.isin(labels).all():
+            raise ValueError(
+                "The rows of `instrument` do not match those of `exog`: the indexes differ. "
+                + remedy
+            )
+    try:
+        values = given.to_numpy(float, na_value=np.nan) if hasattr(given, "to_numpy") else given
+        names = getattr(given, "columns", range(np.shape(values)[1]))
+        return _finite(values, [str(name) for name in names])
+    except ValueError as error:
+        raise ValueError(f"In `instrument`: {str(error).split('. ')[0]}. {remedy}") from None
 
 
 def _weights(model: Any) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from statsmodels.regression.linear_model import RegressionResults
+from statsmodels.sandbox.regression.gmm import IVRegressionResults
 
 from .api import audits_of, finite_sample_stability
 from .report.appended import Summary
@@ -27,7 +28,8 @@ _STABILITY_DOC = """
 def attach() -> None:
     """Patch the results classes. Doing so again replaces the patches and does not stack them."""
     RegressionResults.finite_sample_stability = finite_sample_stability
-    RegressionResults.summary = _with_stability(RegressionResults.summary, Summary)
+    for results in (RegressionResults, IVRegressionResults):
+        results.summary = _with_stability(results.summary, Summary)
 
 
 def _with_stability(method: Callable[..., Any], appended: type) -> Callable[..., Any]:

@@ -52,6 +52,8 @@ class CoefficientStability:
     outcome : str or None
         What dropping them does: "sign" (the estimate reaches or crosses `value`), "unidentified",
         or the name of the significance target that is met.
+    route : {"reduced form", "first stage"} or None
+        For a just-identified instrumental-variables fit, which of the two changes sign.
     estimate_after : float or None
         The coefficient without them; NaN if it is not identified.
     lower_method, upper_method : str or None
@@ -77,6 +79,7 @@ class CoefficientStability:
     dropped: pd.Index | None
     dropped_positions: Ints | None
     outcome: str | None
+    route: str | None
     estimate_after: float | None
     lower_method: str
     upper_method: str | None
@@ -145,6 +148,7 @@ def build_record(study: "Study", column: int, bounds: "Bounds") -> CoefficientSt
         dropped=None if dropped is None else study.labels(dropped),
         dropped_positions=None if dropped is None else study.positions(dropped),
         outcome=verdict.outcome if verdict else None,
+        route=verdict.route if verdict else None,
         estimate_after=verdict.estimate if verdict else None,
         lower_method=bounds.lower_method,
         upper_method=bounds.upper_method,
@@ -164,6 +168,13 @@ def _notes(study: "Study", bounds: "Bounds", disputed: float | None) -> list[str
         notes.append(f"The estimate is already at {study.settings.value:g}.")
     elif bounds.lower == 1 and bounds.stopped != "exact":
         notes.append("No lower bound above 1 was proved.")
+    if bounds.obstacle and bounds.stopped != "exact":
+        notes.append(bounds.obstacle)
+    if bounds.verdict and bounds.verdict.route:
+        notes.append(f"The dropped set acts through the {bounds.verdict.route}.")
+    if len(study.roles.endogenous) > 1:
+        names = ", ".join(study.regression.names[column] for column in study.roles.endogenous)
+        notes.append(f"Treated as endogenous, since `instrument` lacks them: {names}.")
     if disputed is not None:
         notes.append(
             f"statsmodels reports {disputed:.4g}, having lost precision to the scales of the "

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .arrays import Floats, Partition, column_norms, ratio
+from .arrays import Floats, Ints, Partition, column_norms, ratio
 
 # A vector shorter than this, relative to the terms that were subtracted to form it, is zero.
 NOISE = 1e-13
@@ -80,6 +80,18 @@ def orthonormalise(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]
     )
     rank = int(np.count_nonzero(np.abs(np.diag(triangle)) > NOISE))
     return np.ascontiguousarray(vectors[:, :rank]), triangle[:rank, :rank]
+
+
+def independent_columns(matrix: Floats) -> Ints:
+    """The columns that are not combinations of earlier ones."""
+    basis, chosen = np.zeros((len(matrix), 0)), []
+    for index, column in enumerate(ratio(matrix, column_norms(matrix)).T):
+        for _ in range(2):
+            column = column - basis @ (column @ basis)
+        if (length := np.linalg.norm(column)) > 100 * NOISE:
+            basis = np.column_stack([basis, column / length])
+            chosen.append(index)
+    return np.array(chosen, dtype=np.intp)
 
 
 class Span:

@@ -9,8 +9,10 @@ import pandas as pd
 from .arrays import Floats, Ints
 from .dummies import Design
 from .extract import Regression
+from .instruments import Roles, assign_roles
 from .problem import Problem
 from .targets.base import Target
+from .targets.instrumented import InstrumentedSign
 from .targets.sign import Sign
 
 
@@ -32,30 +34,47 @@ class Study:
     def __init__(self, regression: Regression, settings: Settings) -> None:
         self.regression = regression
         self.settings = settings
+        self.roles = Roles([], [])
+        if regression.instrument is not None:
+            self.roles = assign_roles(regression.exog, regression.instrument, regression.names)
 
     @property
     def n_units(self) -> int:
         return len(self.regression.rows)
 
     @cached_property
+    def _exogenous(self) -> list[int]:
+        return [c for c in range(len(self.regression.names)) if c not in self.roles.endogenous]
+
+    @cached_property
     def design(self) -> Design:
         regression = self.regression
-        factors = [term.columns for term in regression.terms if term.levels and term.n_factors == 1]
         root = np.sqrt(regression.live(regression.weights))
+        if self.roles.endogenous:
+            return Design(regression.exog[:, self._exogenous], root)
+        factors = [term.columns for term in regression.terms if term.levels and term.n_factors == 1]
         return Design(regression.live(regression.exog), root, factors)
 
     def problem(self, column: int) -> Problem:
-        regression = self.regression
+        regression, (endogenous, excluded) = self.regression, self.roles
+        regressors = regression.exog[:, [column, *(c for c in endogenous if c != column)]]
+        own = None if column in endogenous else self._exogenous.index(column)
+        instruments = None
+        if endogenous and regression.instrument is not None:
+            instruments = regression.instrument[:, excluded]
+            if own is not None:
+                instruments = np.hstack([regressors[:, :1], instruments])
         return Problem(
             regression.live(regression.endog),
-            regression.live(regression.exog[:, [column]]),
-            None,
-            self.design.controls(without=column),
+            regression.live(regressors),
+            instruments,
+            self.design.controls(without=own),
             self.settings.value,
         )
 
     def target(self, column: int) -> Target:
-        return Sign(self.problem(column))
+        problem = self.problem(column)
+        return Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
 
     def positions(self, units: Ints) -> Ints:
         """The rows of the design matrix that make up some units."""

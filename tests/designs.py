@@ -72,6 +72,55 @@ def panel(seed, sizes, effect=1.0, covariates=1):
     return y, np.column_stack([x, *others, units[:, None] == np.arange(len(sizes))]), units
 
 
+# Endogenous regressors, excluded instruments, and whether an exogenous one is audited.
+IV_KINDS = {
+    "just identified": (1, 1, False),
+    "over-identified": (1, 2, False),
+    "two endogenous": (2, 2, False),
+    "two endogenous, over-identified": (2, 3, False),
+    "exogenous coefficient": (1, 1, True),
+    "exogenous coefficient, over-identified": (1, 2, True),
+}
+
+
+def instrumented(kind, seed, n=10, strength=1.0):
+    """Return `y, X, Z`. The seed cycles through ties, a rare dummy, leverage and wild scales."""
+    n_endogenous, n_excluded, audit_exogenous = IV_KINDS[kind]
+    rng = np.random.default_rng([seed, list(IV_KINDS).index(kind)])
+    grid = 2 if seed % 5 == 1 else 64
+
+    def draw(*shape):
+        return np.round(rng.normal(size=shape) * grid) / grid
+
+    excluded, noise, exogenous = draw(n, n_excluded), draw(n), draw(n, int(audit_exogenous))
+    excluded[0, 0] *= 16 if seed % 5 == 3 else 1
+    controls = np.column_stack([np.ones(n), np.arange(n) < 2])[:, : 1 + (seed % 5 == 2)]
+    relevance = np.eye(n_excluded, n_endogenous) + np.eye(n_excluded, n_endogenous, -1) / 2
+    endogenous = strength * excluded @ relevance + (draw(n, n_endogenous) + noise[:, None]) / 2
+    X = np.hstack([exogenous, endogenous, controls])
+    Z = np.hstack([controls, excluded, exogenous])
+    y = (-1) ** seed * 2 * X[:, 0] + X[:, 1:].sum(axis=1) + noise
+    return (y * 2.0**20, X, Z * 2.0**-10) if seed % 5 == 4 else (y, X, Z)
+
+
+def exact_iv_sign(y, X, Z):
+    """As `exact_sign`, for two-stage least squares."""
+    columns = as_integers(np.column_stack([Z, X[:, 1:], X[:, 0], y, np.zeros(len(y))]))
+    count = Z.shape[1]
+
+    def sign(kept):
+        if not kept.any():
+            return 0
+        gram = columns[kept].T @ columns[kept]
+        gram[-1, -1] = 1  # Carries the multiple by which `partialled` scales.
+        residual = partialled(gram, count)
+        fitted = residual[-1, -1] * gram[count:, count:] - residual
+        product = partialled(fitted, X.shape[1] - 1)[0, 1]
+        return int(product > 0) - int(product < 0)
+
+    return sign
+
+
 def as_integers(matrix):
     """Scale each column by a positive number so that its entries are exact integers."""
     columns = []

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .conditions import Condition
+from .conditions import Condition, Determinant
 from .cones_check import check_cones
 from .quadratic_check import check_quadratic
 
@@ -12,12 +12,12 @@ Certificate = dict[str, Any]
 
 def check(condition: Condition, certificate: Certificate) -> tuple[int, float]:
     """The least whole units, and the least weight, that the certificate does not rule out."""
-    if certificate["method"] == "cones":
+    if certificate["method"] == "cones" and isinstance(condition, Determinant):
         weight = check_cones(condition, certificate)
         return math.ceil(weight), weight
     if certificate["method"] in ("quadratic", "absorbed quadratic"):
         return check_quadratic(condition, certificate)
-    raise ValueError(f"no certificate is called {certificate['method']!r}")
+    raise ValueError(f"no certificate called {certificate['method']!r} applies here")
 
 
 class Claim:

@@ -1,19 +1,27 @@
 """Conditions that, while they hold, keep a conclusion standing. Certificates prove conditions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Floats
 from ..problem import Problem
+from ..span import Span
 
 
-@dataclass(frozen=True)
+def _orthonormal(columns: Floats) -> tuple[Floats, float]:
+    """Gram-Schmidt in column order, and how much it magnifies rounding."""
+    vectors, triangle = np.linalg.qr(columns)
+    least = float(np.linalg.svd(triangle, compute_uv=False).min())
+    return vectors * np.where(np.diag(triangle) < 0, -1, 1), 1 / min(1.0, max(least, 1e-100))
+
+
+@dataclass(frozen=True, eq=False)
 class Determinant:
     """`det(left' M(w) right)` keeps its sign, where `M(w)` partials out the controls.
 
-    The columns are weighted, orthogonal to the controls and of length 1. With one column a side
-    this is the numerator of a least-squares coefficient, oriented to start positive.
+    Each side is weighted, orthonormal and orthogonal to the controls. With one column a side this
+    is the numerator of a least-squares coefficient, oriented to start positive.
     """
 
     problem: Problem
@@ -22,16 +30,48 @@ class Determinant:
     rounding: float
 
     @classmethod
-    def product(cls, problem: Problem, x: Floats, y: Floats) -> "Determinant":
-        """The condition that the partial inner product of two vectors keeps its sign."""
-        lengths = float(np.linalg.norm(x)), float(np.linalg.norm(y))
-        oriented = y / np.copysign(lengths[1], x @ y)
-        rounding = problem.rounding / min(1.0, *lengths)
-        return cls(problem, x[:, None] / lengths[0], oriented[:, None], rounding)
+    def of(cls, problem: Problem, left: Floats, right: Floats) -> "Determinant":
+        """From combinations of the problem's variables."""
+        (left, first), (right, second) = _orthonormal(left), _orthonormal(right)
+        right = right * (-1 if left[:, 0] @ right[:, 0] < 0 else 1)
+        return cls(problem, left, right, problem.rounding * max(first, second))
 
     @property
     def is_product(self) -> bool:
         return self.left.shape[1] == 1
 
 
-Condition = Determinant
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """`x' P(w) y` stays positive, where `P(w)` projects on the excluded instruments.
+
+    Attributes
+    ----------
+    problem
+        The original problem with the instruments added to its controls.
+    sides
+        `x` and `y`, oriented, and scaled so that their projections have length 1.
+    instruments, controls
+        Orthonormal bases, orthogonal to each other.
+    """
+
+    problem: Problem
+    sides: Floats
+    instruments: Floats
+    controls: Floats
+    rounding: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Projection":
+        assert problem.instruments is not None
+        instruments, magnified = _orthonormal(problem.variables[:, 2:])
+        sides = problem.variables[:, [1, 0]] * np.array([1.0, problem.direction])
+        sides /= np.linalg.norm(instruments.T @ sides, axis=0)
+        controls = problem.controls.basis.dense_vectors()
+        root = problem.controls.root
+        joint = Span(np.hstack([instruments, controls]) / root[:, None], None, root)
+        enlarged = replace(problem, controls=joint)
+        return cls(enlarged, sides, instruments, controls, problem.rounding * magnified)
+
+
+Condition = Determinant | Projection

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, eliminate
 from ..problem import Problem
 
 
@@ -19,19 +19,6 @@ def subsets(n_units: int, size: int, batch: int) -> Iterator[Ints]:
     flat = itertools.chain.from_iterable(itertools.combinations(range(n_units), size))
     while len(chunk := np.fromiter(itertools.islice(flat, batch * size), dtype=np.intp)):
         yield chunk.reshape(-1, size)
-
-
-def eliminate(matrices: Floats, count: int) -> tuple[Floats, Floats]:
-    """Schur complements of the leading `count` rows, and the determinants of those blocks.
-
-    The last axis runs over symmetric matrices. A determinant of zero marks an unusable result.
-    """
-    determinants = np.ones(matrices.shape[-1])
-    for _ in range(count):
-        pivots = np.where(matrices[0, 0] > 1e-12, matrices[0, 0], np.inf)
-        determinants *= np.where(pivots < np.inf, np.minimum(pivots, 1), 0)
-        matrices = matrices[1:, 1:] - matrices[1:, :1] * (matrices[:1, 1:] / pivots)
-    return matrices, determinants
 
 
 class Downdates:

@@ -30,9 +30,9 @@ class Majorant:
         self._factor: Floats = axes * np.sqrt(np.maximum(variances, 0))
         self._price: float | None = None
 
-    def step(self, linear: Floats, slack_share: float) -> None:
+    def step(self, vectors: Floats, linear: Floats, slack_share: float) -> None:
         """One round. Only `slack_share` of each unit's distance from the threshold is used up."""
-        vectors = self._vectors
+        self._vectors = vectors
         scores = slack_share * (linear + vectors @ (2 * self.centre @ vectors))
         variance = 4 * row_squares(vectors @ self._factor)
         variance += (1e-4 * np.abs(scores).mean()) ** 2 + 1e-60

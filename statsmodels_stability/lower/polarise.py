@@ -5,6 +5,8 @@ sum of squares on the controls. `R(q)` is at most `Σ w q²` after any shift of 
 controls. `R(p)` is `Σ w p²` less the part that the controls explain, which the Gram floor bounds.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +17,52 @@ from .conditions import Determinant
 
 
 class Loss(NamedTuple):
-    """The condition holds while the loss is below `margin`. `p` and `q` move cell means."""
+    """The condition holds while the loss is below `margin`.
+
+    `size` is the total of the squares involved, to which rounding is relative. `p` and `q` are
+    the vectors whose cell means move.
+    """
 
     margin: float
     linear: Floats
     vectors: Floats
+    size: float
     p: Floats
     q: Floats
 
 
-class Polarisation:
-    """The loss of a product condition, for any `scale` and `shift`."""
+class Relaxation(ABC):
+    """A family of losses, each valid for a condition: one for every scale and shift."""
+
+    cells: Cells
+    # Roughly how much each row's controls matter, for choosing a floor.
+    importance: Floats
+
+    @abstractmethod
+    def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:
+        """Given the Gram floor and a scale, the loss as a function of the shift."""
+
+    @abstractmethod
+    def better_shift(self, scale: float, shift: Floats, kept: Floats) -> Floats:
+        """A step towards the shift that is best under the unit weights `kept`."""
+
+
+def halves(sides: Floats, scale: float) -> tuple[Floats, Floats]:
+    """`p` and `q`, such that `p² - q²` is the product of the two columns."""
+    return sides @ np.array([scale, 1 / scale]) / 2, sides @ np.array([scale, -1 / scale]) / 2
+
+
+def project(basis: Floats, values: Floats) -> Floats:
+    return basis @ (values @ basis)
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    variances, axes = np.linalg.eigh(matrix)
+    return axes / np.sqrt(variances)
+
+
+class Polarisation(Relaxation):
+    """The losses of a product condition."""
 
     def __init__(self, condition: Determinant, cells: Cells) -> None:
         self.cells = cells
@@ -35,34 +72,27 @@ class Polarisation:
         self._off_cells = cells.basis.residual(self._sides) if enlarged else self._sides
         self.importance = self._off_cells.sum(axis=1) ** 2
 
-    def whiten(self, floor: Floats, scale: float) -> Floats:
-        """`Loss.vectors`, given the Gram floor."""
-        variances, axes = np.linalg.eigh(floor)
-        inverse_root = axes / np.sqrt(variances)
-        p = self._off_cells @ np.array([scale, 1 / scale]) / 2
-        return self.cells.problem.per_unit(self.cells.basis.vectors @ inverse_root * p[:, None])
+    def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:
+        basis, per_unit = self.cells.basis, self.cells.problem.per_unit
+        p, unshifted = halves(self._off_cells, scale)[0], halves(self._sides, scale)[1]
+        vectors = per_unit(basis.vectors @ inverse_root(floor) * p[:, None])
 
-    def loss(self, vectors: Floats, scale: float, shift: Floats) -> Loss:
-        p = self._off_cells @ np.array([scale, 1 / scale]) / 2
-        q = self._shifted(scale, shift)
-        moving = np.zeros_like(q)
-        basis = self.cells.basis
-        if basis.block and self.cells.genuine.any():
-            # Only cells in the span of the controls may give up their means on this side.
-            genuine = self.cells.genuine.astype(float)
-            means = ratio(basis.block.total(basis.root * q), basis.mass)
-            q = q - basis.root * basis.block.spread(genuine * means)
-            moving = q * basis.block.spread(genuine)
-        linear = self.cells.problem.per_unit(p * p - q * q)
-        return Loss(float(linear.sum()), linear, vectors, p, moving)
+        def loss(shift: Floats) -> Loss:
+            q = unshifted - project(self._controls.vectors, shift)
+            moving = np.zeros_like(q)
+            if basis.block and self.cells.genuine.any():
+                # Only cells in the span of the controls may give up their means on this side.
+                genuine = self.cells.genuine.astype(float)
+                means = ratio(basis.block.total(basis.root * q), basis.mass)
+                q = q - basis.root * basis.block.spread(genuine * means)
+                moving = q * basis.block.spread(genuine)
+            linear = per_unit(p * p - q * q)
+            size = (scale + 1 / scale) ** 2 + float(shift @ shift)
+            return Loss(float(linear.sum()), linear, vectors, size, p, moving)
+
+        return loss
 
     def better_shift(self, scale: float, shift: Floats, kept: Floats) -> Floats:
-        """A step towards the shift that is best under the unit weights `kept`."""
-        weighted = self.cells.problem.per_row(kept) * self._shifted(scale, shift)
-        return shift + 0.5 * self._project(weighted)
-
-    def _shifted(self, scale: float, shift: Floats) -> Floats:
-        return self._sides @ np.array([scale, -1 / scale]) / 2 - self._project(shift)
-
-    def _project(self, values: Floats) -> Floats:
-        return self._controls.vectors @ (values @ self._controls.vectors)
+        controls = self._controls.vectors
+        q = halves(self._sides, scale)[1] - project(controls, shift)
+        return shift + 0.5 * project(controls, self.cells.problem.per_row(kept) * q)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..arrays import Floats, Ints, ratio, row_squares
 from .cells import Cells, rare_directions
-from .conditions import Condition
+from .conditions import Condition, Projection
 from .floor import FloorLadder, floor_terms
 from .floor_check import group_leverage
 from .majorant import Majorant
-from .polarise import Loss, Polarisation
-from .quadratic_check import QuadraticBound, safe_floor
+from .polarise import Loss, Relaxation
+from .quadratic_check import QuadraticBound, relaxation, safe_floor
 
 _ROUNDS = 15
 # By level: rows with leverage above this over k, and cells that hold this much of a direction.
@@ -68,7 +68,7 @@ class QuadraticSearch:
         self._problem = condition.problem
         self._width = max(1, self._problem.controls.basis.vectors.shape[1])
         self._rare_sizes = rare_directions(self._problem)[1]
-        self._layouts: dict[tuple[int, int, int], tuple[Polarisation, FloorLadder]] = {}
+        self._layouts: dict[tuple[int, int, int], tuple[Relaxation, FloorLadder]] = {}
         self._tuning = Tuning(pairs=self._problem.n_units <= max(4000, 300 * self._width))
         if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
             self._tuning = replace(self._tuning, stretch=1.0, slack_share=0.35)
@@ -161,26 +161,26 @@ class QuadraticSearch:
         if least <= 0:
             return np.inf
 
-        vectors = polarised.whiten(matrix, tuning.scale)
+        losses = polarised.losses(matrix, tuning.scale)
         shift: Floats = np.zeros(len(self._problem.y))
-        width = vectors.shape[1]
+        loss = losses(shift)
+        width = loss.vectors.shape[1]
         round_work = 2e5 + len(shift) * (30 + 2 * width + 40 * cells.partial)
-        round_work += len(vectors) * (30 + 3 * width + width**2 / 8) + width**3 / 10
-        loss = polarised.loss(vectors, tuning.scale, shift)
+        round_work += len(loss.vectors) * (30 + 3 * width + width**2 / 8) + width**3 / 10
         if loss.margin <= 0:
             return np.inf
-        majorant = Majorant(vectors, loss.linear, k, self._majorant)
+        majorant = Majorant(loss.vectors, loss.linear, k, self._majorant)
         for remaining in range(_ROUNDS, 0, -1):
             if tuning.shifted and remaining > _ROUNDS // 3:
                 shift = polarised.better_shift(tuning.scale, shift, 1 - majorant.centre)
-                loss = polarised.loss(vectors, tuning.scale, shift)
+                loss = losses(shift)
             if cells.partial:
                 linear = loss.linear + _mean_field(
                     cells, loss, certificate["stretch"], majorant.centre
                 )
-                majorant.step(linear, tuning.slack_share)
+                majorant.step(loss.vectors, linear, tuning.slack_share)
             else:
-                majorant.step(loss.linear, 1.0)
+                majorant.step(loss.vectors, loss.linear, 1.0)
             yield round_work
         if not np.isfinite(majorant.weights).all():
             return np.inf
@@ -203,7 +203,9 @@ class QuadraticSearch:
 
     def _layout(
         self, tuning: Tuning, k: int
-    ) -> Generator[float, None, tuple[Polarisation, FloorLadder]]:
+    ) -> Generator[float, None, tuple[Relaxation, FloorLadder]]:
+        if isinstance(self._condition, Projection):
+            tuning = replace(tuning, rarity=0, sparing=0)
         rare = int(np.searchsorted(self._rare_sizes, tuning.rarity * k, side="right"))
         key = rare, tuning.sparing, round(math.log2(k)) if tuning.sparing else 0
         if key not in self._layouts:
@@ -223,7 +225,7 @@ class QuadraticSearch:
             if not same:
                 if len(self._layouts) * len(self._problem.y) > 2e5:
                     self._layouts.clear()
-                polarised = Polarisation(self._condition, cells)
+                polarised = relaxation(self._condition, cells)
                 same = [(polarised, FloorLadder(cells, polarised.importance))]
             self._layouts[key] = same[0]
             yield 2 * self._problem.refit_work

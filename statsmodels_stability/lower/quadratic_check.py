@@ -17,9 +17,18 @@ import numpy as np
 from ..arrays import Floats, top_sum
 from .cell_loss import cell_tables, worst_split
 from .cells import Cells
-from .conditions import Condition
+from .conditions import Condition, Projection
 from .floor_check import Floor, cell_rates, floor_matrix
-from .polarise import Polarisation
+from .overidentified import Overidentified
+from .polarise import Polarisation, Relaxation
+
+
+def relaxation(condition: Condition, cells: Cells) -> Relaxation:
+    if isinstance(condition, Projection):
+        return Overidentified(condition, cells)
+    if not condition.is_product:
+        raise ValueError("a quadratic certificate cannot prove a determinant of several columns")
+    return Polarisation(condition, cells)
 
 
 class QuadraticBound:
@@ -32,7 +41,7 @@ class QuadraticBound:
     def __init__(
         self,
         condition: Condition,
-        polarised: Polarisation,
+        polarised: Relaxation,
         floor: Floor,
         certificate: dict[str, Any],
     ) -> None:
@@ -49,16 +58,15 @@ class QuadraticBound:
             np.asarray(certificate[name], dtype=np.float64)
             for name in ("centre", "weights", "shift")
         )
-        vectors = polarised.whiten(matrix, scale)
-        loss = polarised.loss(vectors, scale, shift)
+        loss = polarised.losses(matrix, scale)(shift)
+        vectors = loss.vectors
         spectrum = np.linalg.eigvalsh((vectors.T / weights) @ vectors)
         weights = weights * spectrum.max(initial=0.0) * (1 + 1e-9)
         mean = centre @ vectors
         self._scores = loss.linear + 2 * vectors @ mean + weights * (1 - 2 * centre)
         if cells.partition and cells.partial:
             self._p, self._q = loss.p * np.sqrt(1 + cells.partition.spread(stretch)), loss.q
-        size = (scale + 1 / scale) ** 2 * (1 + stretch.max(initial=0.0)) + shift @ shift
-        error = 4 * rounding * size / least
+        error = 4 * rounding * loss.size * (1 + stretch.max(initial=0.0)) / least
         error += 1e-13 * (weights @ (1 + centre**2) + mean @ mean)
         self.margin = loss.margin - float(weights @ centre**2 - mean @ mean + error)
         self.full_margin = loss.margin
@@ -115,5 +123,5 @@ def check_quadratic(condition: Condition, certificate: dict[str, Any]) -> tuple[
         <= certificate["share"]
     ):
         return 1, 0.0
-    bound = QuadraticBound(condition, Polarisation(condition, cells), floor, certificate)
+    bound = QuadraticBound(condition, relaxation(condition, cells), floor, certificate)
     return (k + 1, float(bound.fractional())) if bound.slack() > 0 else (1, 0.0)

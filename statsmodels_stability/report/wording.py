@@ -42,6 +42,7 @@ def sentence(record: "CoefficientStability") -> str:
         effect = f"leaves {subject} ({record.estimate:.4g}) unidentified"
     else:
         effect = f"moves {subject} from {record.estimate:.4g} to {record.estimate_after:.4g}"
+    effect += f" through the {record.route}" if record.route else ""
     start = f"Dropping {count} ({share(record.upper, record.nobs)}) {effect}"
     if record.upper == 1:
         return f"{start}."

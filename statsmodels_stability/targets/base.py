@@ -52,5 +52,10 @@ class Target(ABC):
         """
 
     @property
+    def obstacle(self) -> str:
+        """Why certificates may not apply, for the note on an audit that has none."""
+        return ""
+
+    @property
     def verdict_work(self) -> float:
         return self.problem.refit_work

@@ -45,5 +45,5 @@ class Sign(Target):
         return [Slope(self.problem.direction), Minor(self.problem.variables, [1], [0])]
 
     def conditions(self, horizon: int) -> list[Condition]:
-        y, x = self.problem.variables.T
-        return [Determinant.product(self.problem, x, y)]
+        variables = self.problem.variables
+        return [Determinant.of(self.problem, variables[:, [1]], variables[:, [0]])]

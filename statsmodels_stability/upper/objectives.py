@@ -6,6 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
+from ..problem import Problem
+from ..two_stage import two_stage
 from .sweep import Sweep
 
 # Gives the cross-product of two variables, by position: a number, or one number a toggled row.
@@ -75,6 +77,24 @@ class Minor(MomentObjective):
         if len(self._left) == 1:
             return moments(self._left[0], self._right[0]) / self._start - 1e-3 * _TIE
         return np.linalg.det(stack(moments, self._left, self._right)) / self._start - 1e-3 * _TIE
+
+
+class TwoStage(MomentObjective):
+    """The two-stage least-squares coefficient, or its numerator alone."""
+
+    def __init__(self, problem: Problem, ratio: bool) -> None:
+        self._problem, self._ratio = problem, ratio
+        self._all = list(range(problem.variables.shape[1]))
+        self.row_work = 3.0 * len(self._all) ** 3
+
+    def of_moments(self, moments: Moments) -> Floats:
+        stacked = np.array([[moments(a, b) for b in self._all] for a in self._all])
+        numerator, denominator, _ = two_stage(
+            np.atleast_3d(stacked), self._problem.regressors.shape[1]
+        )
+        value = self._problem.direction * numerator * (denominator > 1e-14)
+        value = value / np.maximum(denominator, 1e-14) - _TIE if self._ratio else value - 1e-15
+        return value if stacked.ndim == 3 else value[0]
 
 
 def stack(moments: Moments, left: list[int], right: list[int]) -> Floats:

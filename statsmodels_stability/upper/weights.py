@@ -5,9 +5,12 @@ from scipy.optimize import brentq
 
 from ..arrays import Floats, Ints, column_norms
 from ..problem import Problem
+from ..schedule import Steps
 from ..span import NOISE
+from .local import LocalSearch
 from .objectives import Minor
 from .sweep import Sweep, build_work
+from .witness import Verdict, Witness
 
 
 class FractionalWitness:
@@ -77,6 +80,20 @@ class FractionalWitness:
                 share = brentq(refitted, 0.0, 700.0, xtol=1e-14, disp=False)
                 self.offer(1 - np.maximum(sweep.kept, np.exp(-share)))
         return (10 if problem.units else 2) * build_work(problem) + problem.refit_work
+
+    def search(self) -> Steps:
+        """Look for the numerator's own crossing, when the witness takes another route."""
+        problem = self._problem
+
+        def confirm(dropped: Ints) -> Verdict | None:
+            return Verdict("sign", 0.0) if self.numerator(problem.kept(dropped)) <= 1e-9 else None
+
+        witness = Witness(confirm, problem.n_units, problem.refit_work)
+        yield from LocalSearch(problem, self.objective, witness).improve(
+            np.zeros(0, dtype=np.intp), "greedy"
+        )
+        if witness.dropped is not None:
+            yield self.offer_crossing(witness.dropped)
 
     def _correlation(self, unit: Floats) -> float:
         return float(np.linalg.det(unit[:, self._left].T @ unit[:, self._right]))
