@@ -36,11 +36,12 @@ class Ledger:
         self.target = target
         self.gap = gap
         self.witness = Witness(target.verdict, target.problem.n_units, target.verdict_work)
-        self.fractional: FractionalWitness | None = None
+        numerator = target.numerator
+        self.fractional = FractionalWitness(target.problem, *numerator) if numerator else None
         self.horizon = 0
         self.claims: list[Claim] = []
-        # Bounds on the conclusion itself, by method, from trying every remaining set.
-        self.searched: dict[str, int] = {}
+        # The bound on the conclusion itself, from trying every set that the claims leave.
+        self.enumerated = 1
 
     def open_claims(self) -> None:
         """Fix the conditions to prove, for sets smaller than the witness found so far."""
@@ -55,7 +56,7 @@ class Ledger:
 
     @property
     def lower(self) -> int:
-        return max([self.certified, *self.searched.values()])
+        return max(self.certified, self.enumerated)
 
     @property
     def goal(self) -> int:
@@ -66,16 +67,20 @@ class Ledger:
     def closed(self) -> bool:
         return self.lower >= self.goal
 
+    def is_numerator(self, claim: Claim) -> bool:
+        """Whether the claim also bounds the fractional stability."""
+        return self.fractional is not None and claim is self.claims[0]
+
     def whole_goal(self, claim: Claim) -> int:
         """The whole-unit bound to aim for on one condition."""
-        if self.fractional and claim is self.claims[0]:
+        if self.fractional and self.is_numerator(claim):
             return max(self.goal, math.ceil((1 - self.gap) * self.fractional.size - 1e-6))
         return self.goal
 
     def weight_goal(self, claim: Claim, ceiling: float) -> float:
         """The fractional bound to aim for, when none above `ceiling` can be proved."""
         fraction = 0.0
-        if self.fractional and claim is self.claims[0]:
+        if self.fractional and self.is_numerator(claim):
             ceiling = min(ceiling, self.fractional.size)
             fraction = ceiling / (1 + 0.98 * max(self.gap, 1e-3))
         whole = min(self.goal, math.ceil(ceiling * (1 - 3e-4))) - 1
@@ -91,12 +96,12 @@ class Ledger:
                 RuntimeWarning,
                 stacklevel=1,
             )
-            self.claims, self.searched, weight = [], {}, 0.0
+            self.claims, self.enumerated, weight = [], 1, 0.0
         if self.closed:
             stopped = "exact" if self.lower == witness.size else "gap"
         method = min(self.claims, key=lambda claim: claim.units).method if self.claims else "none"
         if self.lower > self.certified:
-            method = max(self.searched, key=self.searched.__getitem__)
+            method = "enumeration"
         return Bounds(
             estimate=self.target.problem.full_fit.estimate,
             lower=self.lower,
@@ -111,6 +116,5 @@ class Ledger:
             proof={
                 "horizon": self.horizon,
                 "conditions": [claim.certificates for claim in self.claims],
-                "searched": self.searched,
             },
         )

@@ -1,6 +1,6 @@
 """One coefficient of one regression as arrays, and the fresh refit that judges a dropped set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -96,6 +96,14 @@ class Problem:
     @cached_property
     def sparse_directions(self) -> list[SparseDirection]:
         return sparse_directions(self.controls)
+
+    def with_dense_controls(self, extra: Floats | None = None) -> "Problem":
+        """The same problem with its fixed effects as columns, and any `extra` weighted controls."""
+        span = self.controls
+        if span.block is None and extra is None:
+            return self
+        columns = [span.columns()] + ([] if extra is None else [extra / span.root[:, None]])
+        return replace(self, controls=Span(np.hstack(columns), None, span.root))
 
     def per_unit(self, per_row: Floats) -> Floats:
         return self.units.total(per_row) if self.units else per_row

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+# The fixed part of the work that `effort=1` allows for one coefficient.
+BASE_WORK = 1.5e9
 _GRACE_SECONDS = 0.3
 
 
@@ -49,11 +51,16 @@ class Schedule:
 
     @property
     def out_of_time(self) -> bool:
-        return time.time() + max(0.0, self._reserved - _GRACE_SECONDS) >= self._deadline
+        return self.seconds_left <= 0
 
-    def run(self, limit: float, done: Callable[[], bool]) -> str:
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.time() - max(0.0, self._reserved - _GRACE_SECONDS)
+
+    def run(self, limit: float, done: Callable[[], bool], show: Callable[[], None]) -> str:
         """Run until done or out of tasks, work or time, and return which it was."""
         while not done():
+            show()
             if not self._tasks:
                 return "exhausted"
             if self.out_of_time:

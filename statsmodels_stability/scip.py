@@ -49,3 +49,68 @@ def _entries(matrix: Floats | sparse.spmatrix) -> list[list[tuple[int, float]]]:
     rows = sparse.csr_matrix(matrix)
     pairs = list(zip(rows.indices.tolist(), rows.data.tolist(), strict=True))
     return [pairs[start:stop] for start, stop in zip(rows.indptr, rows.indptr[1:], strict=False)]
+
+
+class MixedIntegerSearch:
+    """A search for any point of a mixed-binary program, run a few nodes at a time.
+
+    The first `n_binary` variables are binary, and `costs` only guide the search. Between steps
+    Python can act on Ctrl-C and the caller can count the work.
+    """
+
+    def __init__(
+        self,
+        costs: Floats,
+        matrix: sparse.spmatrix,
+        sides: tuple[Floats, Floats],
+        bounds: tuple[Floats, Floats],
+        n_binary: int,
+    ) -> None:
+        self._model = model = pyscipopt.Model()
+        model.hideOutput()
+        model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
+        model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+        model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+        model.setParams(
+            {
+                "misc/catchctrlc": False,
+                "limits/solutions": 1,
+                "branching/pscost/priority": 100_000,
+                "conflict/enable": False,
+            }
+        )
+        self._variables = [
+            model.addVar(vtype="B" if index < n_binary else "C", lb=low, ub=high, obj=cost)
+            for index, (cost, low, high) in enumerate(zip(costs, *bounds, strict=True))
+        ]
+        for entries, low, high in zip(_entries(matrix), *sides, strict=True):
+            total = pyscipopt.quicksum(value * self._variables[index] for index, value in entries)
+            limits = (None if np.isinf(side) else float(side) for side in (low, high))
+            model.addCons(pyscipopt.ExprCons(total, *limits))
+        self._size = matrix.shape[0] + matrix.nnz / 10
+        self._nodes = self._iterations = 0
+        self.status = "open"
+
+    def step(self, nodes: int, seconds: float) -> float:
+        """Search on and return the work. `status` becomes open, infeasible, found or failed."""
+        model = self._model
+        spent = model.getSolvingTime() if self._nodes else 0.0
+        model.setParams(
+            {
+                "limits/totalnodes": self._nodes + nodes,
+                "limits/time": min(spent + max(seconds, 0), 1e19),
+            }
+        )
+        try:
+            model.optimize()
+        except Exception:  # pyscipopt raises a bare Exception on numerical trouble.
+            self.status = "failed"
+            return 0.0
+        outcomes = {"infeasible": "infeasible", "totalnodelimit": "open"}
+        self.status = "found" if model.getNSols() else outcomes.get(model.getStatus(), "failed")
+        iterations = model.getNLPIterations() - self._iterations
+        self._nodes, self._iterations = self._nodes + nodes, self._iterations + iterations
+        return nodes * (1e5 + 200 * self._size) + iterations * 20 * self._size
+
+    def solution(self) -> Floats:
+        return np.array([self._model.getVal(variable) for variable in self._variables])

@@ -110,6 +110,12 @@ class Span:
     def has_constant(self) -> bool:
         return self.basis.contains(np.ones(len(self.root)))
 
+    def columns(self) -> Floats:
+        """Every column, with the block written out as dummies."""
+        if self.block is None:
+            return self.dense
+        return np.hstack([self.block.codes[:, None] == np.arange(self.block.count), self.dense])
+
     def reweighted(self, kept: Floats) -> Basis:
         """A basis computed afresh after multiplying each row's weight by `kept`."""
         return Basis(self.dense, self.block, self.root * np.sqrt(kept))

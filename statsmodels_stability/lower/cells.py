@@ -61,7 +61,7 @@ class Cells:
             labels = span.block.codes.copy()
             source[span.block.covered] = span.block.sizes[labels[span.block.covered]]
         elif span.block:
-            dense = np.hstack([dense, span.block.codes[:, None] == np.arange(span.block.count)])
+            dense = span.columns()
         for rows, values in rare_directions(problem)[0][:rare] if rare else []:
             _refine(labels, rows, values)
             if (values == values[0]).all():

@@ -1,12 +1,11 @@
 """Conditions that, while they hold, keep a conclusion standing. Certificates prove conditions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Floats
 from ..problem import Problem
-from ..span import Span
 
 
 def _orthonormal(columns: Floats) -> tuple[Floats, float]:
@@ -21,7 +20,8 @@ class Determinant:
     """`det(left' M(w) right)` keeps its sign, where `M(w)` partials out the controls.
 
     Each side is weighted, orthonormal and orthogonal to the controls. With one column a side this
-    is the numerator of a least-squares coefficient, oriented to start positive.
+    is the numerator of a least-squares coefficient, oriented to start positive. If `left` is the
+    wider, the condition is that the matrix keeps its full rank.
     """
 
     problem: Problem
@@ -68,9 +68,7 @@ class Projection:
         sides = problem.variables[:, [1, 0]] * np.array([1.0, problem.direction])
         sides /= np.linalg.norm(instruments.T @ sides, axis=0)
         controls = problem.controls.basis.dense_vectors()
-        root = problem.controls.root
-        joint = Span(np.hstack([instruments, controls]) / root[:, None], None, root)
-        enlarged = replace(problem, controls=joint)
+        enlarged = problem.with_dense_controls(instruments)
         return cls(enlarged, sides, instruments, controls, problem.rounding * magnified)
 
 

@@ -42,12 +42,13 @@ class ConeSearch:
         self._system = system = System(condition)
         self._goal_under, self._offer = goal, offer
         self._products = system.products.astype(np.float32)
-        self._errors = system.errors(max(condition.rounding, 3e-7)).astype(np.float32)
+        self._errors = system.errors(max(condition.rounding, 1e-7)).astype(np.float32)
+        self._total_errors = self._errors.sum(axis=1)
         self._n_units = system.products.shape[1]
         self._fan = Fan(system.dimension)
         self._splits: list[tuple[int, int]] = []
         self._generators = self._fan.axes
-        self._multipliers: Floats = np.zeros((0, system.dimension), dtype=np.float32)
+        self._multipliers: Floats = np.zeros((0, system.n_instruments), dtype=np.float32)
         self._weak = np.zeros((0, 2), dtype=np.intp)
         self._weak_bounds = np.zeros(0)
         self._ceiling = self._least_own = float(self._n_units)
@@ -61,7 +62,10 @@ class ConeSearch:
 
     @property
     def finished(self) -> bool:
-        return not (self._weak_bounds < self._goal).any()
+        weak = self._weak[self._weak_bounds < self._goal]
+        if 0 < len(weak) < 1000:  # Edges this short are beyond what single precision can improve.
+            return bool(np.ptp(self._generators[weak], axis=1).max() < 1e-7)
+        return not len(weak)
 
     @property
     def _goal(self) -> float:
@@ -99,31 +103,34 @@ class ConeSearch:
         self.work += 6e5 + 60 * len(alive)
 
     def _add_multipliers(self, generators: Floats, start: Floats) -> None:
-        dimension = self._system.dimension
+        dimension, width = self._system.dimension, self._system.n_instruments
         strict = self._system.strict(generators)
         # Controls are their own instruments, which makes every term a square.
-        multipliers = np.where(strict[:, None], start, generators).astype(np.float32)
-        bounds = np.zeros(len(generators))
+        padded = np.pad(generators, ((0, 0), (width - dimension, 0)))
+        multipliers = np.where(strict[:, None], start, padded).astype(np.float32)
         step = max(1, 4 * BATCH // (dimension * self._n_units))
         for begin in range(0, len(generators), step):
             part = slice(begin, begin + step)
             terms = generators[part].astype(np.float32) @ self._products.reshape(dimension, -1)
-            multipliers[part], bounds[part] = self._ascend(
-                terms.reshape(-1, dimension, self._n_units), multipliers[part], strict[part]
+            multipliers[part] = self._ascend(
+                terms.reshape(-1, width, self._n_units), multipliers[part], strict[part]
             )
         multipliers[~strict] *= 2
 
+        # Judge generators with the same margin as edges, or edges would chase them without end.
+        own = np.repeat(np.arange(len(generators)), 2).reshape(-1, 2)
+        bounds = self._pair_bounds(generators, multipliers, own, strict)
         for index in largest(-bounds, _MOST_LPS_A_STEP):
             if bounds[index] >= self._goal:
                 break
             terms = generators[index] @ self._system.products.reshape(dimension, -1)
-            terms = terms.reshape(dimension, -1)
-            solved = solve_removal(terms, multipliers[index].astype(np.float64))
+            solved = solve_removal(terms.reshape(width, -1), multipliers[index].astype(float))
             self.work += solved.work if solved else 1e7
             if solved:
-                value = least_removal((solved.multiplier @ terms)[None], strict[[index]])[0]
-                if value > bounds[index] and np.abs(solved.multiplier).max() < 1e30:
-                    multipliers[index], bounds[index] = solved.multiplier, value
+                exact = solved.multiplier[None].clip(-1e30, 1e30).astype(np.float32)
+                (value,) = self._pair_bounds(generators[[index]], exact, own[:1], strict[[index]])
+                if value > bounds[index]:
+                    multipliers[index], bounds[index] = exact, value
                 self._offer(solved.removed)
             self._ceiling = min(self._ceiling, float(bounds[index]))
         self._least_own = min(self._least_own, float(bounds.min()))
@@ -131,7 +138,7 @@ class ConeSearch:
             self._ceiling = self._least_own
         self._multipliers = np.vstack([self._multipliers, multipliers])
 
-    def _ascend(self, terms: Floats, start: Floats, strict: Mask) -> tuple[Floats, Floats]:
+    def _ascend(self, terms: Floats, start: Floats, strict: Mask) -> Floats:
         multipliers, bounds = self._rescaled(terms, start, strict)
         for widths, share in _ASCENTS:
             short = np.flatnonzero(strict & (bounds < share * max(self._goal, 1e-9)))
@@ -141,7 +148,7 @@ class ConeSearch:
                 better = reached > bounds[short]
                 multipliers[short[better]], bounds[short[better]] = trial[better], reached[better]
                 self.work += len(widths) * (1e5 + 4 * len(short) * terms[0].size)
-        return multipliers, bounds
+        return multipliers
 
     def _rescaled(self, terms: Floats, multipliers: Floats, strict: Mask) -> tuple[Floats, Floats]:
         """Scale each multiplier as the LP would, so that the last term to be removed is 1."""
@@ -152,21 +159,29 @@ class ConeSearch:
         threshold = np.maximum(threshold, 1e-4 * np.abs(ordered[:, [0, -1]]).max(axis=1))
         return multipliers / np.where(threshold > 1e-20, threshold, 1)[:, None], bounds
 
-    def _add_edges(self, edges: Ints) -> None:
-        goal = self._goal
-        coefficients = pair_coefficients(self._generators, self._multipliers, edges)
-        sizes = pair_coefficients(np.abs(self._generators), np.abs(self._multipliers), edges)
-        bounds = np.zeros(len(edges))
+    def _pair_bounds(
+        self, generators: Floats, multipliers: Floats, pairs: Ints, strict: Mask
+    ) -> Floats:
+        """The bound on each pair; where it is above the goal, possibly less than the full bound."""
+        coefficients = pair_coefficients(generators, multipliers, pairs).astype(np.float32)
+        sizes = pair_coefficients(np.abs(generators), np.abs(multipliers), pairs).astype(np.float32)
+        bounds, enough = np.zeros(len(pairs)), 1.001 * self._goal
         step = max(1, 2 * BATCH // self._n_units)
-        for start in range(0, len(edges), step):
+        for start in range(0, len(pairs), step):
             batch = slice(start, start + step)
-            terms = coefficients[batch].astype(np.float32) @ self._products
-            quick = np.minimum(terms, 1).sum(axis=1)  # Weak duality saves most of the sorts.
-            short = quick < goal * 1.0001
-            terms = terms[short] - sizes[batch][short].astype(np.float32) @ self._errors
-            quick[short] = least_removal(terms, np.False_)
-            bounds[batch] = quick
-        self.work += len(edges) * (2500 + 7 * self._n_units)  # The check is paid for here too.
+            terms = coefficients[batch] @ self._products
+            # Weak duality saves most of the sorts.
+            quick = np.minimum(terms, 1).sum(axis=1) - sizes[batch] @ self._total_errors
+            short = ~(quick >= enough)
+            terms = terms[short] - sizes[batch][short] @ self._errors
+            quick[short] = least_removal(terms, strict[batch][short])
+            bounds[batch] = np.nan_to_num(quick)
+        self.work += len(pairs) * (2500 + 7 * self._n_units)  # The check is paid for here too.
+        return bounds
+
+    def _add_edges(self, edges: Ints) -> None:
+        goal, weak = self._goal, np.zeros(len(edges), dtype=bool)
+        bounds = self._pair_bounds(self._generators, self._multipliers, edges, weak)
         edges, bounds = np.vstack([self._weak, edges]), np.r_[self._weak_bounds, bounds]
         self._weak, self._weak_bounds = edges[bounds < goal], bounds[bounds < goal]
         reached = min(self._least_own, float(self._weak_bounds.min(initial=goal)))

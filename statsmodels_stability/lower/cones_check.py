@@ -67,12 +67,16 @@ class System:
     def __init__(self, condition: Determinant) -> None:
         self.condition = condition
         controls, exact = _control_generators(condition)
-        self.free = condition.left.shape[1]
+        self.free = condition.right.shape[1]
         self.residual_basis = np.hstack([condition.right, controls])
         self.instrument_basis = np.hstack([condition.left, controls])
         self.dimension = self.residual_basis.shape[1]
+        self.n_instruments = self.instrument_basis.shape[1]
         # Computed columns err even where they are near zero; sparse generators do not.
-        self._blur = np.r_[np.ones(self.free), ~exact] / np.sqrt(len(controls))
+        self._blurs = [
+            np.r_[np.ones(side.shape[1]), ~exact] / np.sqrt(len(controls))
+            for side in (condition.right, condition.left)
+        ]
         self.products = self._outer(self.residual_basis, self.instrument_basis)
 
     def _outer(self, first: Floats, second: Floats) -> Floats:
@@ -83,10 +87,8 @@ class System:
 
     def errors(self, rounding: float) -> Floats:
         """A bound on the rounding in each product."""
-        sizes = (
-            np.abs(basis) + self._blur for basis in (self.residual_basis, self.instrument_basis)
-        )
-        return rounding * self._outer(*sizes)
+        first, second = np.abs(self.residual_basis), np.abs(self.instrument_basis)
+        return rounding * self._outer(first + self._blurs[0], second + self._blurs[1])
 
     def strict(self, generators: Floats) -> Mask:
         return (generators[:, : self.free] != 0).any(axis=1)
@@ -124,7 +126,7 @@ def pair_coefficients(generators: Floats, multipliers: Floats, pairs: Ints) -> F
     first, second = pairs.T
     outer = generators[first][:, :, None] * multipliers[second][:, None, :]
     outer += generators[second][:, :, None] * multipliers[first][:, None, :]
-    return outer.reshape(len(pairs), generators.shape[1] ** 2) / 2
+    return outer.reshape(len(pairs), generators.shape[1] * multipliers.shape[1]) / 2
 
 
 def least_removal(terms: Floats, strict: Mask | np.bool_) -> Floats:
@@ -149,7 +151,10 @@ def check_cones(condition: Determinant, certificate: dict[str, Any]) -> float:
     splits = np.asarray(certificate["splits"], dtype=np.intp).reshape(-1, 2)
     multipliers = np.asarray(certificate["multipliers"], dtype=np.float64)
     generators = np.vstack([fan.axes, np.zeros((len(splits), system.dimension))])
-    if multipliers.shape != generators.shape or not (np.abs(multipliers) < 1e100).all():
+    if (
+        multipliers.shape != (len(generators), system.n_instruments)
+        or not (np.abs(multipliers) < 1e100).all()
+    ):
         raise ValueError("a cone is left uncovered: each generator needs one multiplier")
     for new, (first, second) in enumerate(splits.tolist(), len(fan.axes)):
         if not (0 <= first < new and second in fan.neighbours[first]):

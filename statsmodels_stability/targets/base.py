@@ -20,6 +20,11 @@ class Target(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
+    @property
+    def numerator(self) -> tuple[list[int], list[int]] | None:
+        """The variables whose determinant defines the fractional stability, where one does."""
+        return None
+
     def settled(self) -> Verdict | None:
         """The verdict on the full sample, if there is no conclusion to overturn."""
         return self.verdict(np.zeros(0, dtype=np.intp))

@@ -16,7 +16,6 @@ class Sign(Target):
 
     @property
     def numerator(self) -> tuple[list[int], list[int]] | None:
-        """The variables whose determinant defines the fractional stability, where one does."""
         return [1], [0]
 
     def verdict(self, dropped: Ints) -> Verdict | None:
