@@ -49,6 +49,6 @@ def audit(
         ledger.open_claims()
         prover = Prover(ledger, schedule, finder)
         schedule.add(finder.better_witness())
-        stopped = schedule.run(limit, lambda: ledger.closed and not prover.wants_more, show)
+        stopped = schedule.run(limit, prover.finished, show)
         prover.check_unfinished()
         return ledger.bounds(stopped)

@@ -58,7 +58,7 @@ class Schedule:
         return self._deadline - time.time() - max(0.0, self._reserved - _GRACE_SECONDS)
 
     def run(self, limit: float, done: Callable[[], bool], show: Callable[[], None]) -> str:
-        """Run until done or out of tasks, work or time, and return which it was."""
+        """Run until done or out of tasks, work or time, and return a reason for stopping."""
         while not done():
             show()
             if not self._tasks:
@@ -78,4 +78,4 @@ class Schedule:
             else:
                 self.work += step
                 task.spent += step / task.share
-        return "done"
+        return "exhausted"

@@ -1,7 +1,5 @@
 """The paper's algorithms, each against its stated guarantee."""
 
-import itertools
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -91,9 +89,8 @@ def test_heuristics_match_plain_refits(refresh):
     assert function(X, y) == 60 - len(rows)
 
 
-@pytest.mark.parametrize(
-    ("kind", "seed"), itertools.product(["plain", "ties", "rare dummy"], [0, 1])
-)
+@pytest.mark.parametrize("kind", ["plain", "ties", "rare dummy"])
+@pytest.mark.parametrize("seed", [0, 1])
 def test_decide(kind, seed):
     y, X = awkward(kind, seed, n=40)
     record = engine(y, X)

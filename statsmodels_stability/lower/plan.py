@@ -47,8 +47,14 @@ class Prover:
                 schedule.add(self._run_quadratic(claim), share=3)
         schedule.add(self._enumerate())
 
+    def finished(self) -> bool:
+        """Whether the bounds are close enough, once the running searches are checked."""
+        ledger = self._ledger
+        reached = min(map(self._reached, ledger.claims), default=1)
+        return (ledger.closed or reached >= ledger.goal) and not self._wants_more
+
     @property
-    def wants_more(self) -> bool:
+    def _wants_more(self) -> bool:
         """Whether the fractional bounds deserve more work once the whole ones are close."""
         ledger = self._ledger
         # A reduced form that outlasts the first stage has a goal of its own.
