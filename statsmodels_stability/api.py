@@ -6,7 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from .arguments import check_execution, checked_settings, chosen_columns
-from .extract import Regression, unwrap
+from .extract import unwrap
 from .records import build_record
 from .results import StabilityResults
 from .study import Study
@@ -27,6 +27,7 @@ def finite_sample_stability(
     target: str = "sign",
     value: float = 0.0,
     alpha: float = 0.05,
+    groups: Any = None,
     effort: float = 1.0,
     gap: float = 0.01,
     time_limit: float | None = None,
@@ -44,12 +45,16 @@ def finite_sample_stability(
     params : str, int or list of them, optional
         Names or positions of the coefficients. The default is all but the intercept and the
         levels of any categorical with more than five levels.
-    target : {"sign"}
-        The conclusion to overturn.
+    target : {"sign", "significance", "significant_reversal"}
+        The conclusion to overturn: the side of `value` that the estimate is on; the verdict of
+        its test, whichever that is; or that it is not significant on the other side. The tests
+        use the fit's own covariance, which must be nonrobust, HC0 to HC3 or cluster.
     value : float
         The null value that the estimate must reach or cross.
     alpha : float
         The level of the two-sided test, for the significance targets.
+    groups : str or array_like, optional
+        A column of the model's data, or one label a row. Whole groups are then dropped and counted.
     effort : float
         Scales the budget of counted work for each coefficient. More never loosens a bound.
     gap : float
@@ -91,9 +96,8 @@ def finite_sample_stability(
 
     settings = checked_settings(target, value, alpha, effort, gap, time_limit)
     check_execution(n_jobs, progress)
-    regression = Regression(results)
-    columns = chosen_columns(params, regression)
-    study = Study(regression, settings)
+    study = Study(results, settings, groups)
+    columns = chosen_columns(params, study.regression)
     found = run_audits(study, columns, started, int(n_jobs), progress)
     records = [build_record(study, *pair) for pair in zip(columns, found, strict=True)]
     audit = StabilityResults(records, settings)

@@ -1,6 +1,5 @@
 """Check the user's arguments, and say what to do about bad ones."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -10,8 +9,9 @@ import numpy as np
 
 from .extract import Regression
 from .study import Settings
+from .suggestions import suggestion
 
-TARGETS = ("sign",)
+TARGETS = ("sign", "significance", "significant_reversal")
 
 
 def number(name: str, value: Any, allowed: Callable[[float], bool], expected: str) -> float:
@@ -48,17 +48,6 @@ def check_execution(n_jobs: Any, progress: Any) -> None:
     number("n_jobs", n_jobs, lambda n: n != 0, expected)
     if progress is not None and not isinstance(progress, bool | np.bool_):
         raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
-
-
-def suggestion(name: Any, known: Iterable[str]) -> str:
-    """The end of an error message: near names if there are any, else the first few."""
-    known, wanted = list(known), str(name).lower()
-    near = difflib.get_close_matches(wanted, [option.lower() for option in known], n=3)
-    matches = [option for option in known if option.lower() in near]
-    matches = matches or [option for option in known if wanted and wanted in option.lower()]
-    if matches:
-        return f"Did you mean {' or '.join(map(repr, matches[:5]))}?"
-    return f"Choose from {', '.join(map(repr, known[:12]))}{', ...' * (len(known) > 12)}."
 
 
 def chosen_columns(params: Any, regression: Regression) -> list[int]:

@@ -1,6 +1,7 @@
 """Audit one coefficient: find a witness, then let the methods take turns on a budget."""
 
 import math
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -40,6 +41,9 @@ def audit(
 
     # Searches meet infinities by design; every figure that is reported passes a checker.
     with np.errstate(all="ignore"):
+        if target.prerequisite:
+            # At a fixed effort, because the steps that follow must not depend on the budget.
+            ledger.inherited = audit(target.prerequisite, 1.0, gap, (time.time() + deadline) / 2)
         finder = Finder(ledger)
         schedule.add(finder.first_witness())
         schedule.run(math.inf, lambda: False, show)
@@ -51,4 +55,7 @@ def audit(
         schedule.add(finder.better_witness())
         stopped = schedule.run(limit, prover.finished, show)
         prover.check_unfinished()
+        if target.prerequisite and ledger.inherited and effort > 1 and not ledger.closed:
+            again = audit(target.prerequisite, effort, gap, deadline)
+            ledger.inherited = max(ledger.inherited, again, key=lambda bounds: bounds.lower)
         return ledger.bounds(stopped)

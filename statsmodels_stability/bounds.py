@@ -42,10 +42,11 @@ class Ledger:
         self.claims: list[Claim] = []
         # The bound on the conclusion itself, from trying every set that the claims leave.
         self.enumerated = 1
+        self.inherited: Bounds | None = None
 
     def open_claims(self) -> None:
         """Fix the conditions to prove, for sets smaller than the witness found so far."""
-        self.horizon = self.witness.size
+        self.horizon = self.target.horizon(self.witness.size)
         self.claims = [Claim(condition) for condition in self.target.conditions(self.horizon)]
 
     @property
@@ -56,7 +57,7 @@ class Ledger:
 
     @property
     def lower(self) -> int:
-        return max(self.certified, self.enumerated)
+        return max(self.certified, self.enumerated, self.inherited.lower if self.inherited else 1)
 
     @property
     def goal(self) -> int:
@@ -75,7 +76,7 @@ class Ledger:
         """The whole-unit bound to aim for on one condition."""
         if self.fractional and self.is_numerator(claim):
             return max(self.goal, math.ceil((1 - self.gap) * self.fractional.size - 1e-6))
-        return self.goal
+        return min(self.goal, self.horizon)
 
     def weight_goal(self, claim: Claim, ceiling: float) -> float:
         """The fractional bound to aim for, when none above `ceiling` can be proved."""
@@ -83,7 +84,7 @@ class Ledger:
         if self.fractional and self.is_numerator(claim):
             ceiling = min(ceiling, self.fractional.size)
             fraction = ceiling / (1 + 0.98 * max(self.gap, 1e-3))
-        whole = min(self.goal, math.ceil(ceiling * (1 - 3e-4))) - 1
+        whole = min(self.goal, self.horizon, math.ceil(ceiling * (1 - 3e-4))) - 1
         return max(fraction, whole * (1 + 1e-4) + 1e-6)
 
     def bounds(self, stopped: str) -> Bounds:
@@ -96,12 +97,13 @@ class Ledger:
                 RuntimeWarning,
                 stacklevel=1,
             )
-            self.claims, self.enumerated, weight = [], 1, 0.0
-        if self.closed:
+            self.claims, self.enumerated, self.inherited, weight = [], 1, None, 0.0
+        if self.closed and witness.verdict:
             stopped = "exact" if self.lower == witness.size else "gap"
         method = min(self.claims, key=lambda claim: claim.units).method if self.claims else "none"
         if self.lower > self.certified:
-            method = "enumeration"
+            inherited = self.inherited if self.lower > self.enumerated else None
+            method = inherited.lower_method if inherited else "enumeration"
         return Bounds(
             estimate=self.target.problem.full_fit.estimate,
             lower=self.lower,
@@ -116,5 +118,7 @@ class Ledger:
             proof={
                 "horizon": self.horizon,
                 "conditions": [claim.certificates for claim in self.claims],
+                "prerequisite": self.inherited
+                and {"lower": self.inherited.lower, **self.inherited.proof},
             },
         )

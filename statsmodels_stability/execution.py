@@ -92,6 +92,7 @@ def _unaudited(study: Study, column: int) -> Bounds | None:
     if study.settings.target != "sign" or not regression.plainly_differs(column, value):
         return None
     everything, nothing_left = np.arange(study.n_units), Verdict("unidentified", math.nan)
+    fractional = regression.instrument is None
     return Bounds(
         estimate,
         1,
@@ -100,8 +101,8 @@ def _unaudited(study: Study, column: int) -> Bounds | None:
         nothing_left,
         "all rows",
         "time_limit",
-        0.0,
-        0.0 * everything,
+        0.0 if fractional else None,
+        0.0 * everything if fractional else None,
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.regression.linear_model import (
     OLS,
     WLS,
@@ -67,6 +68,7 @@ class Regression:
         self.terms = _terms(model)
         self.cov_type: str = results.cov_type
         self.cov_kwds = dict(results.cov_kwds)
+        self.df_resid = float(results.df_resid)
         self.use_t = bool(results.use_t)
         self.has_constant = bool(model.k_constant)
         self.is_weighted = not isinstance(model, OLS)
@@ -121,6 +123,22 @@ class Regression:
                 if len(family) + omitted > _MOST_DEFAULT_LEVELS:
                     skipped.update(family)
         return [column for column in range(len(self.names)) if column not in skipped]
+
+    def cluster_codes(self) -> Ints | None:
+        """The clusters of a cluster covariance, one column a dimension."""
+        if self.cov_type.lower() != "cluster":
+            return None
+        groups = np.asarray(self.cov_kwds["groups"]).reshape(len(self.endog), -1)
+        return np.column_stack([pd.factorize(column)[0] for column in groups.T])
+
+    def pvalues(self, dropped_rows: Ints, value: float) -> dict[str, float]:
+        """statsmodels' p-values against `value` without some rows; none if it cannot test."""
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            try:
+                return pvalues_of(self.refit(dropped_rows), value)
+            except (ValueError, ZeroDivisionError):  # LinAlgError is a ValueError.
+                return {}
 
     def refit(self, dropped_rows: Ints) -> Any:
         """The same model and covariance, fitted by statsmodels on the other rows."""
@@ -178,6 +196,18 @@ class Regression:
         if "groups" in given or "time" in given:
             arguments["df_correction"] = given["adjust_df"]
         return arguments
+
+
+def pvalues_of(results: Any, value: float) -> dict[str, float]:
+    """Two-sided p-values against `value`, by the fit's own covariance and distribution."""
+    results = unwrap(results)
+    if results.df_resid <= 0:
+        return {}
+    with np.errstate(all="ignore"):
+        t = np.abs((results.params - value) / np.sqrt(np.diag(results.cov_params())))
+    df = getattr(results, "df_resid_inference", results.df_resid)
+    tails = special.stdtr(df, -t) if results.use_t else special.ndtr(-t)
+    return dict(zip(map(str, results.model.exog_names), (2 * tails).tolist(), strict=True))
 
 
 def _supported_model(results: Any) -> Any:
@@ -254,11 +284,27 @@ def _weights(model: Any) -> Floats:
     return weights
 
 
+def _missing(model: Any) -> Ints:
+    return np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
+
+
+def missing_positions(results: Any) -> Ints:
+    """The positions, in the data as given, of the rows that were lost to missing values."""
+    return _missing(unwrap(results).model)
+
+
+def source_table(results: Any) -> Any:
+    """The formula's data, or else a data frame of regressors; None for plain arrays."""
+    data = unwrap(results).model.data
+    table = getattr(data, "frame", data.orig_exog)
+    return table if hasattr(table, "keys") else None
+
+
 def _row_labels(model: Any) -> pd.Index:
     """The index of the rows fitted; for arrays, their positions before missing rows went."""
     if model.data.row_labels is not None:
         return model.data.row_labels
-    missing = np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
+    missing = _missing(model)
     return pd.Index(np.delete(np.arange(len(model.endog) + len(missing)), missing))
 
 

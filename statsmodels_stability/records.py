@@ -56,6 +56,8 @@ class CoefficientStability:
         For a just-identified instrumental-variables fit, which of the two changes sign.
     estimate_after : float or None
         The coefficient without them; NaN if it is not identified.
+    pvalue, pvalue_after : float or None
+        For the significance targets, the p-value against `value` with and without them.
     lower_method, upper_method : str or None
         The method that gave each bound.
     stopped : str
@@ -81,6 +83,8 @@ class CoefficientStability:
     outcome: str | None
     route: str | None
     estimate_after: float | None
+    pvalue: float | None
+    pvalue_after: float | None
     lower_method: str
     upper_method: str | None
     stopped: str
@@ -130,16 +134,17 @@ class CoefficientStability:
 
 def build_record(study: "Study", column: int, bounds: "Bounds") -> CoefficientStability:
     settings, dropped, verdict = study.settings, bounds.dropped, bounds.verdict
+    name = study.regression.names[column]
     fitted = float(study.regression.params[column])
     agrees = study.regression.agrees(column, bounds.estimate)
     return CoefficientStability(
-        name=study.regression.names[column],
+        name=name,
         target=settings.target,
         value=settings.value,
         alpha=settings.alpha,
         estimate=fitted if agrees else bounds.estimate,
         nobs=study.n_units,
-        unit="row",
+        unit="group" if study.grouping else "row",
         lower=int(bounds.lower),
         upper=None if dropped is None else len(dropped),
         fractional_lower=bounds.fractional_lower,
@@ -150,25 +155,32 @@ def build_record(study: "Study", column: int, bounds: "Bounds") -> CoefficientSt
         outcome=verdict.outcome if verdict else None,
         route=verdict.route if verdict else None,
         estimate_after=verdict.estimate if verdict else None,
+        pvalue=study.pvalues.get(name) if not math.isnan(bounds.estimate) else None,
+        pvalue_after=verdict.pvalue if verdict else None,
         lower_method=bounds.lower_method,
         upper_method=bounds.upper_method,
         stopped=bounds.stopped,
-        note=" ".join(_notes(study, bounds, None if agrees else fitted)),
+        note=" ".join(_notes(study, name, bounds, None if agrees else fitted)),
         _column=column,
         _proof=bounds.proof,
         _study=study,
     )
 
 
-def _notes(study: "Study", bounds: "Bounds", disputed: float | None) -> list[str]:
+def _notes(study: "Study", name: str, bounds: "Bounds", disputed: float | None) -> list[str]:
     if math.isnan(bounds.estimate):
         return ["Not identified on the full sample, so there is no conclusion to overturn."]
     notes = []
+    if study.settings.target == "significance" and study.pvalues[name] >= study.settings.alpha:
+        notes.append("Not significant on the full sample, so audited for becoming significant.")
     if bounds.lower == 0:
         notes.append(f"The estimate is already at {study.settings.value:g}.")
     elif bounds.lower == 1 and bounds.stopped != "exact":
         notes.append("No lower bound above 1 was proved.")
-    if bounds.obstacle and bounds.stopped != "exact":
+    if bounds.verdict is None:
+        everything = bounds.lower > study.n_units
+        notes.append("No set can overturn it." if everything else "No overturning set was found.")
+    if bounds.obstacle and bounds.stopped != "exact" and bounds.lower <= study.n_units:
         notes.append(bounds.obstacle)
     if bounds.verdict and bounds.verdict.route:
         notes.append(f"The dropped set acts through the {bounds.verdict.route}.")

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .arguments import suggestion
 from .records import CoefficientStability
 from .report.section import stability_section
 from .report.table import StabilitySummary
+from .suggestions import suggestion
 
 if TYPE_CHECKING:
     from .study import Settings

@@ -1,19 +1,24 @@
 """Turn a regression and the user's question into one target a coefficient."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, Partition
 from .dummies import Design
-from .extract import Regression
+from .extract import Regression, pvalues_of
+from .grouping import resolve_groups
+from .inference import COVARIANCES, Inference
 from .instruments import Roles, assign_roles
 from .problem import Problem
 from .targets.base import Target
 from .targets.instrumented import InstrumentedSign
 from .targets.sign import Sign
+from .targets.significance import Significance, SignificantReversal
 
 
 @dataclass(frozen=True)
@@ -31,16 +36,23 @@ class Settings:
 class Study:
     """A regression with the work that its coefficients share."""
 
-    def __init__(self, regression: Regression, settings: Settings) -> None:
-        self.regression = regression
+    def __init__(self, results: Any, settings: Settings, groups: Any = None) -> None:
+        self.regression = regression = Regression(results)
         self.settings = settings
         self.roles = Roles([], [])
         if regression.instrument is not None:
             self.roles = assign_roles(regression.exog, regression.instrument, regression.names)
-
-    @property
-    def n_units(self) -> int:
-        return len(self.regression.rows)
+        self.grouping = None if groups is None else resolve_groups(groups, results, regression)
+        self.unit_of_row: Ints = np.full(len(regression.endog), -1)
+        self.unit_of_row[regression.rows] = np.arange(len(regression.rows))
+        self._units = None
+        if self.grouping:
+            self.unit_of_row = self.grouping.codes
+            self._units = Partition(self.unit_of_row[regression.rows])
+        self.n_units = int(self.unit_of_row.max()) + 1
+        tested = settings.target != "sign"
+        self._inference = self._build_inference() if tested else None
+        self.pvalues = pvalues_of(results, settings.value) if tested else {}
 
     @cached_property
     def _exogenous(self) -> list[int]:
@@ -70,21 +82,74 @@ class Study:
             instruments,
             self.design.controls(without=own),
             self.settings.value,
+            self._units,
         )
 
     def target(self, column: int) -> Target:
         problem = self.problem(column)
-        return Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
+        sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
+        if self._inference is None:
+            return sign
+        regression, name = self.regression, self.regression.names[column]
+        pvalue = self.pvalues.get(name, math.nan)
+        if problem.full_fit.identified:
+            _check_test(regression, problem, column, pvalue)
+
+        def pvalue_without(units: Ints) -> float:
+            found = regression.pvalues(self.positions(units), self.settings.value)
+            return found.get(name, math.nan)
+
+        kind = Significance if self.settings.target == "significance" else SignificantReversal
+        return kind(sign, self._inference, pvalue_without, pvalue)
 
     def positions(self, units: Ints) -> Ints:
         """The rows of the design matrix that make up some units."""
-        return self.regression.rows[units]
+        if self.grouping is None:
+            return self.regression.rows[units]
+        return np.flatnonzero(np.isin(self.unit_of_row, units))
 
     def labels(self, units: Ints) -> pd.Index:
-        return self.regression.labels[self.positions(units)]
+        if self.grouping is None:
+            return self.regression.labels[self.positions(units)]
+        return self.grouping.labels[units]
 
     def row_weights(self, kept: Floats) -> Floats:
         """Unit weights as one weight for each row of the design matrix."""
-        weights = np.ones(len(self.regression.endog))
-        weights[self.regression.rows] = kept
-        return weights
+        return np.append(kept, 1.0)[self.unit_of_row]
+
+    def _build_inference(self) -> Inference:
+        regression = self.regression
+        cov_type = next((c for c in COVARIANCES if c.lower() == regression.cov_type.lower()), None)
+        if cov_type is None:
+            raise ValueError(
+                f"Significance cannot be audited under cov_type={regression.cov_type!r}: "
+                "dropping rows from it is not well defined here. Refit with nonrobust, HC0 to HC3 "
+                "or cluster errors, or audit `target='sign'`, which works with any covariance."
+            )
+        return Inference(
+            cov_type,
+            regression.use_t,
+            self.settings.alpha,
+            len(regression.names),
+            self.unit_of_row,
+            regression.rows,
+            regression.cluster_codes(),
+            regression.cov_kwds.get("use_correction", True),
+            regression.cov_kwds.get("adjust_df", True),
+        )
+
+
+def _check_test(regression: Regression, problem: Problem, column: int, pvalue: float) -> None:
+    name = regression.names[column]
+    if math.isnan(pvalue):
+        raise ValueError(
+            f"statsmodels gives no p-value for {name!r}, so it has no significance to audit. "
+            "Choose another covariance, or audit `target='sign'`."
+        )
+    rank = problem.controls.basis.rank + problem.regressors.shape[1]
+    same_df = regression.df_resid == len(regression.endog) - rank
+    if not (same_df and regression.agrees(column, problem.full_fit.estimate)):
+        raise ValueError(
+            f"statsmodels' test of {name!r} has lost precision to the scales or near-collinearity "
+            "of the columns. Rescale them or drop the redundant ones, and fit again."
+        )

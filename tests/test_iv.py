@@ -10,7 +10,6 @@ from designs import IV_KINDS, exact_iv_sign, instrumented, kept_rows, sign_truth
 from problems import quadratic_bound
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from statsmodels_stability.extract import Regression
 from statsmodels_stability.lower.cones import ConeSearch
 from statsmodels_stability.lower.cones_check import check_cones
 from statsmodels_stability.study import Settings, Study
@@ -36,7 +35,7 @@ def test_enumeration_agrees(kind, strength):
 
 
 def certified(y, X, Z, method):
-    conditions = Study(Regression(IV2SLS(y, X, Z).fit()), Settings()).target(0).conditions(len(y))
+    conditions = Study(IV2SLS(y, X, Z).fit(), Settings()).target(0).conditions(len(y))
     if method == "quadratic":
         return min(quadratic_bound(condition)[0] for condition in conditions)
     bounds = []

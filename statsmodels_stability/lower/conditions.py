@@ -30,11 +30,11 @@ class Determinant:
     rounding: float
 
     @classmethod
-    def of(cls, problem: Problem, left: Floats, right: Floats) -> "Determinant":
-        """From combinations of the problem's variables."""
+    def of(cls, problem: Problem, left: Floats, right: Floats, gain: float = 1.0) -> "Determinant":
+        """From combinations of the problem's variables, with coefficients of total size `gain`."""
         (left, first), (right, second) = _orthonormal(left), _orthonormal(right)
         right = right * (-1 if left[:, 0] @ right[:, 0] < 0 else 1)
-        return cls(problem, left, right, problem.rounding * max(first, second))
+        return cls(problem, left, right, problem.rounding * gain * max(first, second))
 
     @property
     def is_product(self) -> bool:

@@ -51,7 +51,9 @@ class Prover:
         """Whether the bounds are close enough, once the running searches are checked."""
         ledger = self._ledger
         reached = min(map(self._reached, ledger.claims), default=1)
-        return (ledger.closed or reached >= ledger.goal) and not self._wants_more
+        return (
+            ledger.closed or min(reached, ledger.horizon) >= ledger.goal
+        ) and not self._wants_more
 
     @property
     def _wants_more(self) -> bool:
@@ -143,7 +145,9 @@ class Prover:
         near = ledger.goal <= 1.25 * self._reached(claim) + 4
         yield After(cost if near or cost < BASE_WORK / 12 else max(cost, 2 * BASE_WORK))
         failed: Boxes | None = None
-        while (reached := self._reached(claim)) < (goal := min(ledger.goal, self._problem.n_units)):
+        while (reached := self._reached(claim)) < (
+            goal := min(ledger.goal, ledger.horizon, self._problem.n_units)
+        ):
             highest = min(goal, failed.k if failed else goal) - 1
             if highest < reached:
                 assert failed
@@ -191,14 +195,19 @@ class Prover:
                 # A certificate may get there first, so look again before committing the work.
                 yield After(min(work, 2 * self._schedule.work + 1e7))
                 continue
+            doubtful = False
             for sets in subsets(n_units, size, max(1, min(4096, int(2e7 / each)))):
                 yield len(sets) * each
                 for dropped in sets[~target.clears(sets)]:
                     yield target.verdict_work
                     if not target.stands(dropped):
+                        doubtful = True
                         yield from self._finder.offer(dropped, "enumeration")
-                        return
+                        if ledger.witness.size <= size:
+                            return
                 if ledger.lower > size:
                     break
             else:
+                if doubtful:  # A set too close to call can be neither ruled out nor reported.
+                    return
                 ledger.enumerated = size + 1

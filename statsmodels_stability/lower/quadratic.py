@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, ratio, row_squares
 from .cells import Cells, rare_directions
-from .conditions import Condition, Projection
+from .conditions import Condition, Determinant, Projection
 from .floor import FloorLadder, floor_terms
 from .floor_check import group_leverage
 from .majorant import Majorant
@@ -72,6 +72,8 @@ class QuadraticSearch:
         self._tuning = Tuning(pairs=self._problem.n_units <= max(4000, 300 * self._width))
         if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
             self._tuning = replace(self._tuning, stretch=1.0, slack_share=0.35)
+        if self._problem.units and isinstance(condition, Determinant):
+            self._tuning = replace(self._tuning, scale=_balanced_scale(condition))
         self._majorant: Majorant | None = None
         self._partial = False
         self.units = 1
@@ -230,6 +232,16 @@ class QuadraticSearch:
             self._layouts[key] = same[0]
             yield 2 * self._problem.refit_work
         return self._layouts[key]
+
+
+def _balanced_scale(condition: Determinant) -> float:
+    """A regressor that is constant within groups adds up there, while an outcome cancels."""
+    problem = condition.problem
+    x, y = (
+        np.linalg.norm(problem.per_unit(problem.controls.basis.vectors * side)) + 1e-12
+        for side in (condition.left, condition.right)
+    )
+    return float(np.clip(np.sqrt(y / x), 0.3, 3))
 
 
 def _high_leverage(cells: Cells, k: int, row_limit: float, cell_limit: float) -> Ints:

@@ -15,6 +15,7 @@ def stability_section(
 ) -> StabilitySummary:
     first = records[0]
     title = f"Finite-Sample Stability: {wording.conclusion(first)}"
+    title += ", dropping groups" if first.unit == "group" else ""
     rows = [[str(name), *_cells(record)] for name, record in zip(names, records, strict=True)]
     notes = [_explanation(first, slim)]
     if any(record.outcome == "unidentified" for record in records):
@@ -27,7 +28,8 @@ def stability_section(
         if record.note:
             shared.setdefault(record.note, []).append(str(name))
     notes += [f"{', '.join(affected)}: {note}" for note, affected in shared.items()]
-    return StabilitySummary(title, _HEADER, rows, notes)
+    header = _HEADER if first.target == "sign" else [*_HEADER[:-1], "p after", _HEADER[-1]]
+    return StabilitySummary(title, header, rows, notes)
 
 
 def _cells(record: CoefficientStability) -> list[str]:
@@ -36,12 +38,14 @@ def _cells(record: CoefficientStability) -> list[str]:
             return "-"
         return "unidentified" if math.isnan(value) else wording.estimate(value)
 
+    pvalue = "-" if record.pvalue_after is None else f"{record.pvalue_after:.4f}"
     return [
         coefficient(record.estimate),
         str(record.lower),
         "not found" if record.upper is None else str(record.upper),
         "-" if record.upper is None else wording.share(record.upper, record.nobs),
         coefficient(record.estimate_after),
+        *([] if record.target == "sign" else [pvalue]),
         "yes" if record.exact else "no",
     ]
 

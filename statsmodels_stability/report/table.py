@@ -58,7 +58,9 @@ class StabilitySummary:
 
         def line(row: Sequence[str]) -> str:
             figures = [escape.latex(cell) for cell in row[1:]]
-            figures = ["$-$" + cell[1:] if cell.startswith("-") else cell for cell in figures]
+            figures = [
+                "$-$" + cell[1:] if cell.startswith("-") and cell[1:] else cell for cell in figures
+            ]
             return " & ".join([escape.latex(row[0]), *figures]) + r" \\"
 
         count = len(self._header)

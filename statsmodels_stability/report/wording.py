@@ -21,29 +21,51 @@ def estimate(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-4 <= abs(value) < 1e4 else f"{value:.3e}"
 
 
+def level(record: "CoefficientStability") -> str:
+    against = f" against {record.value:g}" if record.value else ""
+    return f"at the {100 * record.alpha:g}% level{against}"
+
+
 def conclusion(record: "CoefficientStability") -> str:
     """The conclusion under audit, for titles and row labels."""
-    return "sign" if record.value == 0 else f"side of {record.value:g}"
+    if record.target == "sign":
+        return "sign" if record.value == 0 else f"side of {record.value:g}"
+    return f"{record.target.replace('_', ' ')} {level(record)}"
 
 
 def overturning(record: "CoefficientStability") -> str:
     """What it takes to overturn the conclusion, as a verb phrase."""
+    if record.target == "significance":
+        return f"change whether the estimate is significant {level(record)}"
+    if record.target == "significant_reversal":
+        return f"reverse the estimate and make it significant {level(record)}"
     if record.value == 0:
         return "bring the estimate to zero or reverse its sign"
     return f"bring the estimate to or across {record.value:g}"
 
 
 def sentence(record: "CoefficientStability") -> str:
-    subject = f"the coefficient on {record.name}"
-    if record.upper == 0 or record.upper is None:
-        return f"For {subject}, nothing need be dropped. {record.note}"
-    count = f"{record.upper:,} of the {record.nobs:,} {units(record)}"
+    subject, sample = f"the coefficient on {record.name}", f"the {record.nobs:,} {units(record)}"
+    if record.upper == 0:
+        state = "is not identified" if record.outcome == "unidentified" else "equals its null value"
+        return f"On the full sample {subject} {state}, so there is no conclusion to overturn."
+    if record.upper is None:
+        missed = f"For {subject}, no subset of {sample} was found whose removal would "
+        missed += overturning(record)
+        if record.lower > record.nobs:
+            return f"{missed}; provably, none exists."
+        return missed + (
+            f"; provably, none of fewer than {record.lower:,} can." if record.lower > 1 else "."
+        )
+
     if record.outcome == "unidentified":
         effect = f"leaves {subject} ({record.estimate:.4g}) unidentified"
     else:
         effect = f"moves {subject} from {record.estimate:.4g} to {record.estimate_after:.4g}"
+    if record.pvalue_after is not None:
+        effect += f" and its p-value from {record.pvalue:.3g} to {record.pvalue_after:.3g}"
     effect += f" through the {record.route}" if record.route else ""
-    start = f"Dropping {count} ({share(record.upper, record.nobs)}) {effect}"
+    start = f"Dropping {record.upper:,} of {sample} ({share(record.upper, record.nobs)}) {effect}"
     if record.upper == 1:
         return f"{start}."
     if record.lower == 1:

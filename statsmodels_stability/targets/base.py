@@ -25,6 +25,15 @@ class Target(ABC):
         """The variables whose determinant defines the fractional stability, where one does."""
         return None
 
+    @property
+    def prerequisite(self) -> "Target | None":
+        """A conclusion that must fall before this one can, so that its lower bound carries over."""
+        return None
+
+    def horizon(self, upper: int) -> int:
+        """The bound that `conditions` should be able to reach, given an upper bound."""
+        return upper
+
     def settled(self) -> Verdict | None:
         """The verdict on the full sample, if there is no conclusion to overturn."""
         return self.verdict(np.zeros(0, dtype=np.intp))

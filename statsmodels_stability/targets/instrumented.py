@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Ints, Mask
+from ..arrays import Floats, Ints, Mask
 from ..lower.conditions import Condition, Determinant, Projection
 from ..two_stage import two_stage
 from ..upper.objectives import Minor, Objective, TwoStage
@@ -42,9 +42,12 @@ class InstrumentedSign(Sign):
         return verdict._replace(route="reduced form" if stands else "first stage")
 
     def clears(self, sets: Ints) -> Mask:
-        moments, rounding = self._downdates.moments(sets)
+        moments, rounding = self.downdates.moments(sets)
         numerator, _, determinant = two_stage(moments, self._n_regressors)
         return self.problem.direction * numerator * determinant**2 > len(moments) ** 2 * rounding
+
+    def instrument_determinant(self, moments: Floats) -> Floats:
+        return two_stage(moments, self._n_regressors)[2] ** 2
 
     def clearing_work(self, size: int) -> float:
         return super().clearing_work(size) + 4 * self.problem.variables.shape[1] ** 3
@@ -61,7 +64,7 @@ class InstrumentedSign(Sign):
         if self._just_identified:
             minors = (self._minor(first) for first in (0, 1))
             return [
-                Determinant.of(self.problem, *(variables[:, m] for m in minor)) for minor in minors
+                Determinant.of(self.problem, variables[:, a], variables[:, b]) for a, b in minors
             ]
         if (
             self._n_regressors == 1

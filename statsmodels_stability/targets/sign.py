@@ -2,7 +2,9 @@
 
 from functools import cached_property
 
-from ..arrays import Ints, Mask
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
 from ..lower.conditions import Condition, Determinant
 from ..lower.enumeration import Downdates
 from ..problem import SAFETY
@@ -30,15 +32,19 @@ class Sign(Target):
         return problem.direction * problem.refit(problem.kept(dropped)).excess > SAFETY
 
     @cached_property
-    def _downdates(self) -> Downdates:
+    def downdates(self) -> Downdates:
         return Downdates(self.problem)
 
     def clears(self, sets: Ints) -> Mask:
-        moments, rounding = self._downdates.moments(sets)
+        moments, rounding = self.downdates.moments(sets)
         return self.problem.direction * moments[0, 1] > rounding
 
+    def instrument_determinant(self, moments: Floats) -> Floats:
+        """How much solving for the instruments magnifies rounding, as a divisor."""
+        return np.ones(moments.shape[-1])
+
     def clearing_work(self, size: int) -> float:
-        return self._downdates.work(size)
+        return self.downdates.work(size)
 
     def objectives(self) -> list[Objective]:
         return [Slope(self.problem.direction), Minor(self.problem.variables, [1], [0])]

@@ -21,8 +21,8 @@ class Sweep:
         One row a variable. Dropped observations have their prediction errors.
     moments
         Weighted cross-products of the residuals.
-    count
-        The number of units dropped.
+    count, rank
+        The number of units dropped, and the rank of the controls on the rest.
     values
         Where objectives keep their values for this sweep.
     """
@@ -43,6 +43,8 @@ class Sweep:
             self.leverage = basis.root**2 * basis.block.spread(1 / floored)
         variances, axes = np.linalg.eigh((vectors.T * weights) @ vectors)
         self._inverse = (axes / np.maximum(variances, _EMPTY)) @ axes.T
+        self.rank = int(np.count_nonzero(variances > 10 * _EMPTY))
+        self.rank += int(np.count_nonzero(self._mass)) if basis.block else 0
         self.leverage += np.einsum("ij,ij->i", vectors @ self._inverse, vectors)
         self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
         self.moments = (self.residuals * weights) @ self.residuals.T

@@ -14,6 +14,7 @@ class Verdict(NamedTuple):
     outcome: str
     estimate: float
     route: str | None = None
+    pvalue: float | None = None
 
 
 class Witness:

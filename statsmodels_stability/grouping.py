@@ -1,0 +1,70 @@
+"""Match the user's `groups` to the rows that a model was fitted on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .arrays import Ints
+from .extract import Regression, missing_positions, source_table
+from .suggestions import suggestion
+
+
+class Grouping(NamedTuple):
+    """Each row's group, or -1 if its whole group has zero weight, and the groups' labels."""
+
+    codes: Ints
+    labels: pd.Index
+
+
+def resolve_groups(groups: Any, results: Any, regression: Regression) -> Grouping:
+    name = getattr(groups, "name", None)
+    if isinstance(groups, str):
+        table = source_table(results)
+        known = [] if table is None else list(table.keys())
+        if groups not in known:
+            hint = suggestion(groups, map(str, known)) if known else "It has no named columns."
+            raise ValueError(
+                f"`groups`: the model's data have no column {groups!r}. {hint} "
+                "You can also pass an array with one label a row."
+            )
+        name, groups = groups, table[groups]
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
+        groups = groups.iloc[:, 0]
+    labels = _aligned(groups, regression, missing_positions(results))
+
+    missing = np.flatnonzero(labels.isna().to_numpy()[regression.rows])
+    if len(missing):
+        raise ValueError(
+            f"`groups` has no label for {len(missing)} of the fitted rows, the first being "
+            f"{regression.labels[regression.rows[missing[0]]]}. Label them, or drop them and refit."
+        )
+    distinct = pd.Index(labels.iloc[regression.rows].unique(), name=name, tupleize_cols=False)
+    return Grouping(distinct.get_indexer(pd.Index(labels, tupleize_cols=False)), distinct)
+
+
+def _aligned(groups: Any, regression: Regression, missing: Ints) -> pd.Series:
+    """One label for each row of the design matrix."""
+    fitted = regression.labels
+    flat = isinstance(groups, list | tuple) or np.ndim(groups) == 1
+    labels = pd.Series(groups) if flat and not isinstance(groups, dict) else None
+    if labels is None or (len(labels) and isinstance(labels.iloc[0], list | np.ndarray)):
+        raise TypeError(
+            "`groups` must be a column name or one label a row. To group by several columns, "
+            "combine them first, as in `data.groupby(columns).ngroup()`."
+        )
+    indexed = isinstance(groups, pd.Series) and regression.is_pandas
+    complete = labels
+    if len(missing) and len(labels) == len(fitted) + len(missing):
+        complete = labels.iloc[np.delete(np.arange(len(labels)), missing)]
+    if len(complete) == len(fitted) and (not indexed or complete.index.equals(fitted)):
+        return complete
+    if indexed and labels.index.is_unique and fitted.isin(labels.index).all():
+        return labels.reindex(fitted)
+    if len(complete) == len(fitted) and labels.index.equals(pd.RangeIndex(len(labels))):
+        return complete  # A bare range says nothing about the rows.
+    raise ValueError(
+        f"`groups` does not match the model's rows: it has {len(labels)} labels for {len(fitted)} "
+        "fitted rows" + (", under another index" if indexed else "") + ". Pass a column name, a "
+        "Series with the data's index, or one label for each fitted row."
+    )
