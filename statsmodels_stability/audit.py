@@ -8,13 +8,9 @@ import numpy as np
 
 from .bounds import Bounds, Ledger
 from .lower.plan import Prover
-from .schedule import BASE_WORK, Schedule
+from .schedule import Schedule, work_limit
 from .targets.base import Target
 from .upper.plan import Finder
-
-# The budget grows with the data by this many refits, and `gap=0` multiplies it.
-_REFITS = 40
-_EXACT_EFFORT = 25
 
 
 def audit(
@@ -32,7 +28,7 @@ def audit(
         how = "full sample"
         return Bounds(verdict.estimate, 0, how, nothing, verdict, how, "exact", *weights)
 
-    limit = effort * (BASE_WORK + _REFITS * problem.refit_work) * (1 if gap else _EXACT_EFFORT)
+    limit = work_limit(problem.refit_work, effort, gap)
     ledger, schedule = Ledger(target, gap), Schedule(deadline)
 
     def show() -> None:

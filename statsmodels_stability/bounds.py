@@ -118,7 +118,7 @@ class Ledger:
             proof={
                 "horizon": self.horizon,
                 "conditions": [claim.certificates for claim in self.claims],
-                "prerequisite": self.inherited
-                and {"lower": self.inherited.lower, **self.inherited.proof},
+                "enumerated": self.enumerated,
+                "prerequisite": self.inherited.proof if self.inherited else None,
             },
         )

@@ -20,7 +20,7 @@ from .dummies import dummy_families, dummy_supports
 from .span import independent_columns
 
 _MOST_DEFAULT_LEVELS = 5
-_FORMULA_ATTRIBUTES = ("formula", "design_info", "model_spec")
+_FORMULA_ATTRIBUTES = ("formula", "design_info", "model_spec", "frame")
 _COVARIANCE_ARGUMENTS = ("maxlags", "weights_func", "use_correction", "scale")
 
 
@@ -59,6 +59,7 @@ class Regression:
             raise ValueError("The model has several outcomes. Fit and audit one outcome at a time.")
         self.exog = _finite(model.exog, self.names)
         self.instrument = _instrument(model) if isinstance(model, IV2SLS) else None
+        self.instrument_names = _instrument_names(model) if isinstance(model, IV2SLS) else []
         self.weights = _weights(model)
         self.rows: Ints = np.flatnonzero(self.weights > 0)
         self.params = np.asarray(results.params, dtype=float)
@@ -210,6 +211,14 @@ def pvalues_of(results: Any, value: float) -> dict[str, float]:
     return dict(zip(map(str, results.model.exog_names), (2 * tails).tolist(), strict=True))
 
 
+def is_auditable(results: Any) -> bool:
+    try:
+        _supported_model(unwrap(results))
+    except TypeError:
+        return False
+    return True
+
+
 def _supported_model(results: Any) -> Any:
     if not isinstance(results, RegressionResults):
         raise TypeError(
@@ -247,6 +256,13 @@ def _finite(values: Any, names: list[str]) -> Floats:
     return array
 
 
+def _instrument_names(model: Any) -> list[str]:
+    given = model.instrument
+    names = getattr(getattr(given, "design_info", None), "column_names", None)
+    unnamed = [f"instrument {column}" for column in range(np.shape(given)[1])]
+    return [str(name) for name in getattr(given, "columns", names or unnamed)]
+
+
 def _instrument(model: Any) -> Floats:
     given, labels = model.instrument, model.data.row_labels
     remedy = "Drop incomplete rows from one data frame, build all three from it and fit again."
@@ -267,8 +283,7 @@ def _instrument(model: Any) -> Floats:
             )
     try:
         values = given.to_numpy(float, na_value=np.nan) if hasattr(given, "to_numpy") else given
-        names = getattr(given, "columns", range(np.shape(values)[1]))
-        return _finite(values, [str(name) for name in names])
+        return _finite(values, _instrument_names(model))
     except ValueError as error:
         raise ValueError(f"In `instrument`: {str(error).split('. ')[0]}. {remedy}") from None
 

@@ -11,14 +11,17 @@ from .suggestions import suggestion
 
 
 class Grouping(NamedTuple):
-    """Each row's group, or -1 if its whole group has zero weight, and the groups' labels."""
+    """Each row's group (-1 if all of it has zero weight), the labels, and any source column."""
 
     codes: Ints
     labels: pd.Index
+    column: str | None
 
 
 def resolve_groups(groups: Any, results: Any, regression: Regression) -> Grouping:
-    name = getattr(groups, "name", None)
+    if isinstance(groups, Grouping):
+        return groups
+    name, column = getattr(groups, "name", None), groups if isinstance(groups, str) else None
     if isinstance(groups, str):
         table = source_table(results)
         known = [] if table is None else list(table.keys())
@@ -40,7 +43,7 @@ def resolve_groups(groups: Any, results: Any, regression: Regression) -> Groupin
             f"{regression.labels[regression.rows[missing[0]]]}. Label them, or drop them and refit."
         )
     distinct = pd.Index(labels.iloc[regression.rows].unique(), name=name, tupleize_cols=False)
-    return Grouping(distinct.get_indexer(pd.Index(labels, tupleize_cols=False)), distinct)
+    return Grouping(distinct.get_indexer(pd.Index(labels, tupleize_cols=False)), distinct, column)
 
 
 def _aligned(groups: Any, regression: Regression, missing: Ints) -> pd.Series:

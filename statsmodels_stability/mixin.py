@@ -10,7 +10,7 @@ from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.sandbox.regression.gmm import IVRegressionResults
 
 from .api import audits_of, finite_sample_stability
-from .report.appended import Summary
+from .report.appended import Summary, Summary2
 from .report.section import stability_section
 
 _ORIGINAL = "_without_stability"
@@ -30,6 +30,7 @@ def attach() -> None:
     RegressionResults.finite_sample_stability = finite_sample_stability
     for results in (RegressionResults, IVRegressionResults):
         results.summary = _with_stability(results.summary, Summary)
+    RegressionResults.summary2 = _with_stability(RegressionResults.summary2, Summary2)
 
 
 def _with_stability(method: Callable[..., Any], appended: type) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .arrays import Floats, Ints
 from .report import wording
+from .report.comparison import compare_rows
 
 if TYPE_CHECKING:
     from .bounds import Bounds
@@ -114,8 +115,70 @@ class CoefficientStability:
         study, positions = self._witnessed()
         return study.regression.refit(positions)
 
+    def compare_dropped(self) -> pd.DataFrame:
+        """Compare the dropped rows with the kept ones, to see who drives the result.
+
+        Returns
+        -------
+        DataFrame
+            For the outcome, each column of the design that varies and each excluded instrument:
+            the unweighted mean and standard deviation among dropped and kept rows, and the
+            difference of the means in standard deviations of the whole sample.
+        """
+        study, positions = self._witnessed()
+        return compare_rows(study.regression, positions, study.roles.excluded)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the estimate as the dropped units go, most influential first.
+
+        The shaded zone holds the counts at which no set at all can overturn the conclusion.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .report import plots
+
+        study, units = self._plottable()
+        return plots.path(self, study.problem(self._column), units, ax)
+
+    def plot_dropped(self, ax: Any = None) -> Any:
+        """Mark the dropped rows in the partial-regression plot.
+
+        Rows are scaled by the root of any weight. With instruments, the regressor is as fitted by
+        the first stage.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .report import plots
+
+        study, units = self._plottable()
+        outcome = study.regression.outcome_name
+        return plots.partial_regression(self, study.problem(self._column), units, outcome, ax)
+
+    def _plottable(self) -> tuple["Study", Ints]:
+        study, positions = self._witnessed()
+        if not len(positions):
+            raise ValueError(f"There is nothing to plot for {self.name!r}. {self.note}")
+        return study, np.unique(study.unit_of_row[positions])
+
     def _witnessed(self) -> tuple["Study", Ints]:
-        assert self._study is not None
+        if self._study is None:
+            raise ValueError(
+                "A saved audit holds no data. Call its `verify(results)` first to supply them."
+            )
         if self.dropped_positions is None:
             raise ValueError(
                 f"No set that overturns {self.name!r} was found. Try a larger `effort`."

@@ -15,6 +15,11 @@ BASE_WORK = 1.5e9
 _GRACE_SECONDS = 0.3
 
 
+def work_limit(refit_work: float, effort: float, gap: float) -> float:
+    """The budget of one coefficient. It grows with the data, and `gap=0` multiplies it."""
+    return effort * (BASE_WORK + 40 * refit_work) * (1 if gap else 25)
+
+
 class After(NamedTuple):
     """Yielded by a task that is worth continuing only in an audit that may do this much work."""
 

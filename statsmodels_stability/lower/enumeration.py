@@ -5,12 +5,13 @@ rest gets a fresh refit.
 """
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, eliminate
+from ..arrays import Floats, Ints, Mask, eliminate
 from ..problem import Problem
 
 
@@ -19,6 +20,18 @@ def subsets(n_units: int, size: int, batch: int) -> Iterator[Ints]:
     flat = itertools.chain.from_iterable(itertools.combinations(range(n_units), size))
     while len(chunk := np.fromiter(itertools.islice(flat, batch * size), dtype=np.intp)):
         yield chunk.reshape(-1, size)
+
+
+def enumeration_work(n_units: int, size: int, each: float) -> float:
+    return min(math.comb(n_units, min(size, 40, n_units - size)), 10**30) * each
+
+
+def undecided_sets(
+    clears: Callable[[Ints], Mask], n_units: int, size: int, each: float
+) -> Iterator[tuple[float, Ints]]:
+    """For each batch of sets: its work, and the sets in it that need a refit."""
+    for sets in subsets(n_units, size, max(1, min(4096, int(2e7 / each)))):
+        yield len(sets) * each, sets[~clears(sets)]
 
 
 class Downdates:

@@ -63,7 +63,9 @@ class FloorLadder:
         self._pass_work = 1e5 + len(vectors) * (20 + 4 * self._width + self._width**2 / 5)
         self._pass_work += 100 * self._width**2 + self._width**3
         if cells.problem.units:
-            self._pass_work += 3e6 + self._count * 60 * self._width**2
+            self._pass_work += (
+                1e5 * len(set(cells.problem.units.sizes)) + self._count * 60 * self._width**2
+            )
         self._importance = (vectors.T * importance) @ vectors
         self._plain = Floor(cells, np.ones(self._count, dtype=np.float32))
         self._rungs: dict[int, Floor] = {}

@@ -15,7 +15,7 @@ from .cells import can_lay_out
 from .claims import Claim
 from .conditions import Determinant
 from .cones import ConeSearch
-from .enumeration import subsets
+from .enumeration import enumeration_work, undecided_sets
 from .quadratic import QuadraticSearch
 from .whole_rows import whole_row_search
 
@@ -190,15 +190,15 @@ class Prover:
         ledger, target, n_units = self._ledger, self._ledger.target, self._problem.n_units
         while (size := ledger.lower) < min(ledger.witness.size, n_units + 1):
             each = target.clearing_work(size)
-            work = min(math.comb(n_units, min(size, 40, n_units - size)), 10**30) * each
+            work = enumeration_work(n_units, size, each)
             if self._schedule.work < work:
                 # A certificate may get there first, so look again before committing the work.
                 yield After(min(work, 2 * self._schedule.work + 1e7))
                 continue
             doubtful = False
-            for sets in subsets(n_units, size, max(1, min(4096, int(2e7 / each)))):
-                yield len(sets) * each
-                for dropped in sets[~target.clears(sets)]:
+            for spent, undecided in undecided_sets(target.clears, n_units, size, each):
+                yield spent
+                for dropped in undecided:
                     yield target.verdict_work
                     if not target.stands(dropped):
                         doubtful = True

@@ -20,8 +20,10 @@ def one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]+", " ", text)
 
 
-def latex(text: str) -> str:
-    quoted = re.sub(r'"([^"]*)"', r"``\1''", text.translate(_LATEX))
+def latex(text: str, leaving: str = "") -> str:
+    """Escape every special character but those in `leaving`."""
+    table = {code: escaped for code, escaped in _LATEX.items() if chr(code) not in leaving}
+    quoted = re.sub(r'"([^"]*)"', r"``\1''", text.translate(table))
     return quoted.replace('"', "''").replace("--", "-{}-")
 
 

@@ -16,6 +16,27 @@ def share(count: int, total: int) -> str:
     return f"{percent:.2g}%" if 0 < percent < 1 else f"{percent:.1f}%"
 
 
+def interval(record: "CoefficientStability", percent: bool) -> str:
+    """The bounds as a table cell, with no character that any format treats specially."""
+
+    def figure(count: int) -> str:
+        return share(count, record.nobs).rstrip("%") if percent else str(count)
+
+    if record.upper is None:
+        return "none" if record.lower > record.nobs else f"at least {figure(record.lower)}"
+    return " to ".join(dict.fromkeys([figure(record.lower), figure(record.upper)]))
+
+
+def aim(target: str, value: float, alpha: float) -> str:
+    """What the dropped units do, for a row label."""
+    if target == "sign":
+        return f"cross {value:g}" if value else "flip sign"
+    verb = "change significance" if target == "significance" else "reverse significantly"
+    return (
+        verb + (f" from {value:g}" if value else "") + (f" at {alpha:g}" if alpha != 0.05 else "")
+    )
+
+
 def estimate(value: float) -> str:
     """Formatted as statsmodels formats coefficients."""
     return f"{value:.4f}" if value == 0 or 1e-4 <= abs(value) < 1e4 else f"{value:.3e}"

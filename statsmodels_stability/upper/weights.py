@@ -35,13 +35,16 @@ class FractionalWitness:
         unit = residuals / np.where(lengths > NOISE * magnitudes, lengths, np.inf)
         return self._correlation(unit) / self._start
 
+    def vanishes(self, kept: Floats, slack: float = 1.0) -> bool:
+        return abs(self.numerator(kept)) <= slack * (1e-9 + 1e-14 / abs(self._start))
+
     def offer(self, removed: Floats) -> bool:
         """Return whether the removal became the witness."""
         kept = np.where(
             np.abs(removed - np.round(removed)) < 1e-11, 1 - np.round(removed), 1 - removed
         )
         size = float((1 - kept).sum())
-        if size >= self.size or abs(self.numerator(kept)) > 1e-9 + 1e-14 / abs(self._start):
+        if size >= self.size or not self.vanishes(kept):
             return False
         self.kept, self.size = kept, size
         return True

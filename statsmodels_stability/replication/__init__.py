@@ -1,0 +1,1 @@
+"""Save an audit with its certificates, and re-prove it from the data."""

@@ -1,0 +1,35 @@
+"""Compare the dropped rows with the kept ones."""
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Ints, ratio
+from ..extract import Regression
+
+
+def compare_rows(
+    regression: Regression, dropped_positions: Ints, excluded: list[int]
+) -> pd.DataFrame:
+    columns, names = (
+        [regression.endog, regression.exog],
+        [regression.outcome_name, *regression.names],
+    )
+    if regression.instrument is not None:
+        columns.append(regression.instrument[:, excluded])
+        names += [regression.instrument_names[column] for column in excluded]
+    values = regression.live(np.column_stack(columns))
+    varying = np.ptp(values, axis=0) > 0
+    frame = pd.DataFrame(values[:, varying], columns=np.array(names, dtype=object)[varying])
+    is_dropped = np.isin(regression.rows, dropped_positions)
+    dropped, kept = frame[is_dropped], frame[~is_dropped]
+    return pd.DataFrame(
+        {
+            "dropped_mean": dropped.mean(),
+            "kept_mean": kept.mean(),
+            "std_difference": ratio(
+                (dropped.mean() - kept.mean()).to_numpy(), frame.std().to_numpy()
+            ),
+            "dropped_std": dropped.std(),
+            "kept_std": kept.std(),
+        }
+    )
