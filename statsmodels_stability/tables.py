@@ -142,14 +142,15 @@ def _cells(params: str | Sequence[str], options: dict[str, Any]) -> dict[str, Ca
             found[unwrap(model)] = _records(model, names, options)
         return wording.interval(found[unwrap(model)][name], percent)
 
-    unit = "Rows" if options.get("groups") is None else "Groups"
+    unit = "rows" if options.get("groups") is None else "groups"
     aim = wording.aim(
         options.get("target", "sign"), options.get("value", 0.0), options.get("alpha", 0.05)
     )
     rows: dict[str, Callable[[Any], str]] = {}
     for name in names:
-        rows[f"{unit} to {aim}: {name}"] = partial(cell, name, False)
-        rows[f"Percent to {aim}: {name}"] = partial(cell, name, True)
+        # summary_col sorts its rows, so labels that belong together start alike.
+        rows[f"{name}: {unit} to {aim}"] = partial(cell, name, False)
+        rows[f"{name}: {unit} to {aim}, percent"] = partial(cell, name, True)
     return rows
 
 

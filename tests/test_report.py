@@ -33,8 +33,8 @@ def test_summary_col(data, models):
     table = summary_col([*models, logit], info_dict=stability_info("x", gap=0)).tables[0]
     assert "Stability" not in str(models[0].summary())
     upper = models[0].finite_sample_stability("x", gap=0)["x"].upper
-    assert list(table.loc["Rows to flip sign: x"]) == [str(upper), "", ""]
-    assert table.loc["Percent to flip sign: x"].iloc[0] == f"{100 * upper / 60:.1f}"
+    assert list(table.loc["x: rows to flip sign"]) == [str(upper), "", ""]
+    assert table.loc["x: rows to flip sign, percent"].iloc[0] == f"{100 * upper / 60:.1f}"
 
 
 def test_a_stored_audit_is_used_only_for_the_same_question(results):
@@ -62,15 +62,15 @@ def test_a_mistyped_name_or_table(models):
 def test_stargazer(awkward_names):
     stargazer = pytest.importorskip("stargazer.stargazer")
     table = add_stability(stargazer.Stargazer([awkward_names]), ["<b>", "50%"])
-    assert "Rows to flip sign: &lt;b&gt;</td>" in table.render_html()
-    assert r"Rows to flip sign: 50\% &" in table.render_latex()
+    assert "&lt;b&gt;: rows to flip sign</td>" in table.render_html()
+    assert r"50\%: rows to flip sign &" in table.render_latex()
 
 
 def test_maketables(models):
     maketables = pytest.importorskip("maketables")
     rows = stability_rows(models, "x", target="significance")
     table = maketables.ETable(models, custom_model_stats=rows)
-    label = "Rows to change significance: x"
+    label = "x: rows to change significance"
     assert f"{label} & {rows[label][0]} &" in table.make(type="tex")
 
 
@@ -78,7 +78,7 @@ def test_summary_col_escapes_once(awkward_names):
     latex = summary_col(
         [awkward_names], info_dict=stability_info("$a^b$", markup="latex")
     ).as_latex()
-    assert r"Rows to flip sign: \$a\textasciicircum{}b\$" in latex
+    assert r"\$a\textasciicircum{}b\$: rows to flip sign" in latex
 
 
 def test_exports_keep_names_as_text(awkward_names):

@@ -133,7 +133,8 @@ def _encode_record(record: CoefficientStability) -> dict[str, Any]:
 def _decode_document(document: dict[str, Any]) -> Contents:
     if document["version"] != VERSION:
         raise ValueError(f"{document['version']!r} is no format version")
-    settings, data = checked_settings(**document["settings"]), document["data"]
+    settings = checked_settings(*(document["settings"][name] for name in asdict(Settings())))
+    data = document["data"]
     n_rows, unit = data["fingerprint"]["rows"], "row" if data["groups"] is None else "group"
     records = [_decode_record(saved, settings, n_rows, unit) for saved in document["records"]]
     if not records or len({record.name for record in records}) < len(records):

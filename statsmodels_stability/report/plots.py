@@ -103,7 +103,7 @@ def partial_regression(
         ax.plot(ends, level + slope * ends, "--", color=_FOUND, label="slope without the dropped")
     regressor = ("fitted " if problem.instruments is not None else "") + _plain(record.name)
     ax.set(xlabel=f"{regressor}, given the others", ylabel=f"{_plain(outcome)}, given the others")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(fontsize="small")
     return ax.figure
 
 

@@ -47,7 +47,8 @@ class StabilitySummary:
         def cells(tag: str, texts: Sequence[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        lines = ['<table class="simpletable">', cells("caption", [self._title])]
+        style = "text-align: right; border-spacing: 0.8em 0.1em"
+        lines = [f'<table class="simpletable" style="{style}">', cells("caption", [self._title])]
         lines.append(f"<tr>{cells('th', self._header)}</tr>")
         lines += [f"<tr>{cells('th', row[:1])}{cells('td', row[1:])}</tr>" for row in self._rows]
         notes = "<br/>".join(map(html.escape, self._notes))
