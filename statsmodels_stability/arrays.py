@@ -75,10 +75,11 @@ def row_squares(matrix: Floats) -> Floats:
 
 
 def largest(values: Floats, count: int) -> Ints:
-    """Positions of the `count` largest values, largest first, ties in order of position."""
+    """Positions of the `count` largest values, largest first, ties by position, NaN last."""
     count = min(count, len(values))
     if count <= 0:
         return np.zeros(0, dtype=np.intp)
+    values = np.where(np.isnan(values), -np.inf, values)
     # A partition's order depends on the processor, so only its threshold is used.
     threshold = np.partition(values, len(values) - count)[len(values) - count]
     candidates = np.flatnonzero(values >= threshold)

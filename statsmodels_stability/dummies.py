@@ -92,8 +92,12 @@ class Design:
 
     def controls(self, without: int | None = None) -> Span:
         """The span of every column but one."""
-        if without is not None and without in self._contrasts:
-            assert self._matrix is not None
+        # Contrasts span one dummy a level only together, and only with the intercept.
+        if (
+            self._matrix is not None
+            and without is not None
+            and (without in self._contrasts or _constant_columns(self._matrix[:, [without]]).all())
+        ):
             return Span(np.delete(self._matrix, without, axis=1), None, self._root)
         dense = self._dense[:, self._others != without]
         labels = self._labels

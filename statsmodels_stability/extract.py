@@ -134,6 +134,8 @@ class Regression:
 
     def pvalues(self, dropped_rows: Ints, value: float) -> dict[str, float]:
         """statsmodels' p-values against `value` without some rows; none if it cannot test."""
+        if len(self.endog) - len(dropped_rows) < 2:
+            return {}
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             try:

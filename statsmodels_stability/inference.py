@@ -62,6 +62,8 @@ class Inference:
 
     Parameters
     ----------
+    n_columns
+        The columns that the cluster correction counts; None if a refit leaves emptied ones out.
     unit_of_row
         For every row of the design matrix, zero weights included: its unit, or -1 if it has none.
     live_rows
@@ -77,7 +79,7 @@ class Inference:
         cov_type: str,
         use_t: bool,
         alpha: float,
-        n_columns: int,
+        n_columns: int | None,
         unit_of_row: Ints,
         live_rows: Ints,
         clusters: Ints | None = None,
@@ -122,7 +124,7 @@ class Inference:
         if not self._corrected:
             return [c.sign * np.ones_like(rows) for c in self.clusterings]
         return [
-            c.sign * count / (count - 1) * (rows - 1) / (rows - self._n_columns)
+            c.sign * count / (count - 1) * (rows - 1) / (rows - (self._n_columns or rank))
             for c, count in zip(self.clusterings, self.cluster_counts(kept), strict=True)
         ]
 

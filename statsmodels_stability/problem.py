@@ -87,11 +87,17 @@ class Problem:
         """`y - value * x`, regressors and instruments, off the controls and of length 1."""
         return self._partialled[0] / self.lengths
 
+    @property
+    def cancellation(self) -> float:
+        """How much larger than `variables` the terms were that cancelled to form them."""
+        return float((self._partialled[1] / self.lengths).sum())
+
     @cached_property
     def rounding(self) -> float:
         """A bound on the rounding error in `variables` and in the basis of the controls."""
-        magnified = float((self._partialled[1] / self.lengths).sum())
-        return SAFETY * NOISE * (magnified + self.controls.basis.condition) + 1e-15 * len(self.y)
+        return SAFETY * NOISE * (self.cancellation + self.controls.basis.condition) + 1e-15 * len(
+            self.y
+        )
 
     @cached_property
     def sparse_directions(self) -> list[SparseDirection]:

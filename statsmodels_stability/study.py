@@ -14,6 +14,7 @@ from .extract import Regression, pvalues_of
 from .grouping import resolve_groups
 from .inference import COVARIANCES, Inference
 from .instruments import Roles, assign_roles
+from .precision import check_precision
 from .problem import Problem
 from .targets.base import Target
 from .targets.instrumented import InstrumentedSign
@@ -87,6 +88,7 @@ class Study:
 
     def target(self, column: int) -> Target:
         problem = self.problem(column)
+        check_precision(problem, self.regression.names[column])
         sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
         if self._inference is None:
             return sign
@@ -130,7 +132,7 @@ class Study:
             cov_type,
             regression.use_t,
             self.settings.alpha,
-            len(regression.names),
+            len(regression.names) if regression.instrument is None else None,
             self.unit_of_row,
             regression.rows,
             regression.cluster_codes(),

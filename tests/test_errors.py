@@ -76,3 +76,21 @@ def test_non_finite_data(data, bad):
 def test_intercept_only(data):
     with pytest.raises(ValueError, match="params='Intercept'"):
         smf.ols("y ~ 1", data).fit().finite_sample_stability()
+
+
+@pytest.mark.parametrize("code", [1e13, 1e14, 1e20])
+@pytest.mark.parametrize("columns", [["z", "w"], ["x", "z"], ["y", "z"]])
+def test_a_huge_shared_value_is_refused_not_misread(data, code, columns):
+    data["w"] = data.x + np.sin(data.index)
+    data.loc[0, columns] = code
+    with pytest.raises(ValueError, match="missing-value codes"):
+        smf.ols("y ~ x + z + w", data).fit().finite_sample_stability("x")
+
+
+def test_a_huge_offset_is_refused_but_a_timestamp_is_not(data, results):
+    expected = results.finite_sample_stability("x", gap=0)["x"]
+    dated = smf.ols("y ~ x + z", data.assign(x=1.7e9 + 100 * data.x)).fit()
+    record = dated.finite_sample_stability("x", gap=0)["x"]
+    assert (record.lower, record.upper) == (expected.lower, expected.upper)
+    with pytest.raises(ValueError, match="large offset"):
+        smf.ols("y ~ x + z", data.assign(x=data.x + 2.0**37)).fit().finite_sample_stability("x")

@@ -101,3 +101,11 @@ def test_progress_shows_the_bounds(results, capsys):
     assert capsys.readouterr().err == ""
     results.finite_sample_stability(progress=True)
     assert f"z: {record.lower} to {record.upper}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("coding", ["C(unit)", "C(unit, Sum)", "C(unit, Helmert)"])
+def test_the_intercept_beside_fixed_effects_can_be_audited(coding):
+    results = smf.ols(f"y ~ x + {coding}", simulated_panel([4] * 12)).fit()
+    record = results.finite_sample_stability("Intercept")["Intercept"]
+    assert record.estimate == results.params["Intercept"]
+    assert 1 <= record.lower <= record.upper <= 4

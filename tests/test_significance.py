@@ -238,3 +238,22 @@ def test_the_summary_shows_the_latest_audit_of_each_target(results):
     results.finite_sample_stability("x", target="significance")
     titles = [line.strip() for line in str(results.summary()).splitlines() if "Stability:" in line]
     assert [title.split(": ")[1] for title in titles] == ["sign", "significance at the 5% level"]
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+def test_a_search_that_runs_out_of_degrees_of_freedom(covariance):
+    for seed in range(3):
+        fit = fitter(*awkward("plain", seed, n=12, effect=10.0), covariance)
+        (record,) = fit().finite_sample_stability(0, target="significance", effort=0.02).values()
+        assert record.outcome == "unidentified" or record.refit().pvalues[0] >= 0.05
+
+
+def test_iv_cluster_correction_counts_the_columns_that_are_left():
+    y, X, units = panel(0, [2] * 10, covariates=0)
+    Z = np.column_stack([X[:, 0] + np.sin(np.arange(20)), X[:, 1:]])
+    results = IV2SLS(y, X, Z).fit().get_robustcov_results("cluster", use_t=False, groups=units)
+    target = Study(results, Settings(target="significance"), units).target(0)
+    rest = IV2SLS(y[4:], np.delete(X[4:], [1, 2], axis=1), np.delete(Z[4:], [1, 2], axis=1)).fit()
+    t = rest.get_robustcov_results("cluster", groups=units[4:]).tvalues[0]
+    value = target.objectives()[0].value(Sweep.without(target.problem, [0, 1]))
+    assert abs(value) == pytest.approx(abs(abs(t) - 1.959964), rel=1e-5)

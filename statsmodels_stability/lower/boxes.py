@@ -85,7 +85,7 @@ class Boxes:
         ladder = FloorLadder(self._cells, self.y**2)
         floor, method = ladder.best(self.k, len(self.y) <= 5000, 0)
         matrix, least = safe_floor(floor, floor_terms(floor, method, self.k, 0, 1), self.rounding)
-        if least > 1e-4:
+        if least > 1e-4 and self.margin > 20 * self.rounding / least:
             self.rounding *= 10 / least
             self.margin -= self.rounding
             # λ'Gλ = g'G⁻¹g with g = Σ_T y C, and it cannot exceed the kept sum of squares.

@@ -25,6 +25,10 @@ class Sign(Target):
         fit = problem.refit(problem.kept(dropped)) if len(dropped) else problem.full_fit
         if problem.direction * fit.excess > 1:
             return None
+        # Within rounding of the null value is a tie only if that is a small part of the way.
+        distance, start = (abs(f.estimate - problem.value) for f in (fit, problem.full_fit))
+        if len(dropped) and problem.direction * fit.excess > -0.02 and distance > 1e-6 * start:
+            return None
         return Verdict("sign" if fit.identified else "unidentified", fit.estimate)
 
     def stands(self, dropped: Ints) -> bool:

@@ -111,6 +111,7 @@ class LocalSearch:
     def _changes(self, sweep: Sweep, among: int) -> Floats:
         """The change on toggling each unit whose weight is `among`, and infinity elsewhere."""
         changes = self.problem.per_unit(self.objective.changes(sweep))
+        changes[np.isnan(changes)] = 1e300
         changes[sweep.kept != among] = np.inf
         return changes
 

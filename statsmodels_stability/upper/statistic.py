@@ -63,8 +63,8 @@ class Statistic(Objective):
     def _distance(self, fit: Estimates, variance: Floats, critical: float) -> Floats:
         t = fit.coefficients[..., 0] / np.sqrt(variance)
         distance = critical - self._side * t if self._side else np.abs(t) - critical
-        distance = np.where(np.isfinite(distance), distance, _UNDEFINED)
-        return np.where(fit.bread[..., 0] > 1e12, _UNDEFINED if self._side else -critical, distance)
+        distance = np.where(fit.bread[..., 0] > 1e12, _UNDEFINED if self._side else -1.0, distance)
+        return np.where(np.isfinite(distance), distance, _UNDEFINED)
 
     def _rank(self, sweep: Sweep) -> int:
         return sweep.rank + self._n_regressors
