@@ -103,6 +103,27 @@ class Problem:
     def sparse_directions(self) -> list[SparseDirection]:
         return sparse_directions(self.controls)
 
+    @cached_property
+    def nests_block(self) -> bool:
+        """Whether each fixed effect leaves whole with a unit, so that no group mean ever moves."""
+        block = self.controls.block
+        return bool(block and self.units and block.is_nested_in(self.units))
+
+    @cached_property
+    def for_proofs(self) -> "Problem":
+        """An easier problem whose lower bounds hold for this one.
+
+        With fixed effects of at most two rows, dropping one row of a pair is dropping the pair.
+        In part, the pair keeps at least the product of its rows' weights.
+        """
+        block = self.controls.block
+        if self.units or not block or block.sizes.max() > 2:
+            return self
+        alone = block.count + np.arange(len(self.y))
+        return replace(
+            self, units=Partition.from_labels(np.where(block.codes < 0, alone, block.codes))
+        )
+
     def with_dense_controls(self, extra: Floats | None = None) -> "Problem":
         """The same problem with its fixed effects as columns, and any `extra` weighted controls."""
         span = self.controls

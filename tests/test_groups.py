@@ -48,7 +48,7 @@ def test_enumeration_agrees_with_instruments(kind):
 def certified(y, X, groups):
     (condition,) = sign_target(y, X, groups=groups).conditions(len(y))
     bounds = [quadratic_bound(condition)[0]]
-    if X.shape[1] <= 4:
+    if condition.n_controls <= 3:
         search = ConeSearch(condition, lambda ceiling: 0.95 * ceiling, lambda removed: None)
         while not search.finished and search.work < 2e7:
             search.step()
@@ -75,7 +75,7 @@ def test_groups_and_fixed_effects(relation):
         y, X, units = panel(seed, [7, 8, 9] * 3, effect=0.35)
         groups = {"same": units, "nested": units // 2, "crossing": np.arange(72) % 9}[relation]
         sign = exact_sign(y, X)
-        (bound,) = certified(y, X, groups)
+        bound = max(certified(y, X, groups))
         assert sign_truth(sign, groups, most=bound - 1) is None
         bounds.append(bound)
     assert max(bounds) > 1

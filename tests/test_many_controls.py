@@ -109,3 +109,16 @@ def test_the_intercept_beside_fixed_effects_can_be_audited(coding):
     record = results.finite_sample_stability("Intercept")["Intercept"]
     assert record.estimate == results.params["Intercept"]
     assert 1 <= record.lower <= record.upper <= 4
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_two_period_panel_is_as_tight_as_its_first_differences(weighted):
+    data = simulated_panel([2] * 80 + [1] * 3, t=8)
+    weights = 1.0 + weighted * (np.arange(163) % 3)
+    results = smf.wls("y ~ x + z + C(unit)", data, weights=weights).fit()
+    audit = results.finite_sample_stability("x", gap=0)
+    pairs, a, b = data.head(160), weights[0:160:2], weights[1:160:2]
+    differences = pairs.groupby("unit")[["y", "x", "z"]].diff().dropna()
+    expected = bounds(smf.wls("y ~ 0 + x + z", differences, weights=a * b / (a + b)).fit(), gap=0)
+    assert expected[0] - 1 <= audit["x"].lower <= expected[1] == audit["x"].upper
+    assert audit.verify(results)

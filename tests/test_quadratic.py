@@ -50,7 +50,7 @@ def test_with_fixed_effects_that_a_removal_can_empty(weighted):
 
 def test_an_inflated_bound_is_caught():
     assert any(bound_and_truth(*awkward("plain", s, n=14), inflate=1)[1] for s in range(6))
-    designs = [panel(seed, [2] * 9, covariates=0)[:2] for seed in range(4)]
+    designs = [panel(seed, [2] * 8 + [3], covariates=0)[:2] for seed in range(4)]
     assert any(bound_and_truth(*design, inflate=1)[1] for design in designs)
 
 

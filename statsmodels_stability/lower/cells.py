@@ -14,8 +14,7 @@ from ..span import NOISE, Basis
 
 def absorbs_block(problem: Problem) -> bool:
     """Whether the fixed effects can be cells. Those that cut across dropped groups cannot."""
-    block, units = problem.controls.block, problem.units
-    return bool(block and (not units or block.is_nested_in(units)))
+    return bool(problem.controls.block and (not problem.units or problem.nests_block))
 
 
 def can_lay_out(problem: Problem) -> bool:

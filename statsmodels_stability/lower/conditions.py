@@ -34,7 +34,13 @@ class Determinant:
         """From combinations of the problem's variables, with coefficients of total size `gain`."""
         (left, first), (right, second) = _orthonormal(left), _orthonormal(right)
         right = right * (-1 if left[:, 0] @ right[:, 0] < 0 else 1)
-        return cls(problem, left, right, problem.rounding * gain * max(first, second))
+        return cls(problem.for_proofs, left, right, problem.rounding * gain * max(first, second))
+
+    @property
+    def n_controls(self) -> int:
+        """The controls whose coefficients a removal can move."""
+        basis = self.problem.controls.basis
+        return basis.vectors.shape[1] if self.problem.nests_block else basis.rank
 
     @property
     def is_product(self) -> bool:

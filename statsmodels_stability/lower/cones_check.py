@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, column_norms
 from ..span import NOISE
 from .conditions import Determinant
 
@@ -96,27 +96,32 @@ class System:
 
 def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
     """A basis of the controls: sparse directions as they are, then the rest orthonormalised."""
-    span = condition.problem.controls
+    problem, span = condition.problem, condition.problem.controls
     n_rows = len(span.root)
-    sparse = list(span.basis.dense_vectors().T[: span.block.count]) if span.block else []
-    for rows, values in condition.problem.sparse_directions:
-        sparse.append(np.zeros(n_rows))
-        sparse[-1][rows] = values * span.root[rows]
-    candidates = [(column, True) for column in sparse]
-    candidates += [(column * span.root, False) for column in span.dense.T]
+    dense: Floats = span.dense * span.root[:, None]
+    sparse = []
+    lengths = list(column_norms(dense))
+    if problem.nests_block:
+        dense = span.basis.demean(dense)
+    else:
+        sparse = list(span.basis.dense_vectors().T[: span.block.count]) if span.block else []
+        for rows, values in problem.sparse_directions:
+            sparse.append(np.zeros(n_rows))
+            sparse[-1][rows] = values * span.root[rows]
+    candidates = [(column, np.linalg.norm(column), True) for column in sparse]
+    candidates += [(column, length, False) for column, length in zip(dense.T, lengths, strict=True)]
     seen = np.zeros((n_rows, 0))
     chosen: list[Floats] = []
     exact = []
-    for column, is_sparse in candidates:
-        length = np.linalg.norm(column)
+    for column, length, is_sparse in candidates:
         novel = column - seen @ (seen.T @ column)
         novel -= seen @ (seen.T @ novel)
         least = 0.1 if is_sparse else max(NOISE, 0.01 / span.basis.condition)
-        if len(chosen) < span.basis.rank and np.linalg.norm(novel) > least * length:
+        if len(chosen) < condition.n_controls and np.linalg.norm(novel) > least * length:
             seen = np.column_stack([seen, novel / np.linalg.norm(novel)])
             chosen.append(column / length if is_sparse else seen[:, -1])
             exact.append(is_sparse)
-    if len(chosen) < span.basis.rank:
+    if len(chosen) < condition.n_controls:
         raise np.linalg.LinAlgError("the controls are too close to collinear for cones")
     return np.reshape(chosen, (len(chosen), n_rows)).T, np.array(exact, dtype=bool)
 

@@ -39,8 +39,8 @@ class Downdates:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        basis, units = problem.controls.basis, problem.units
-        self._nested = not basis.block or bool(units and basis.block.is_nested_in(units))
+        basis = problem.controls.basis
+        self._nested = not basis.block or problem.nests_block
         self._controls = basis.vectors.shape[1] if self._nested else basis.rank
 
     def _by_rows(self, size: int) -> bool:

@@ -41,7 +41,7 @@ class Prover:
                 if not condition.is_product:
                     continue
                 small = len(problem.y) * problem.controls.basis.rank <= _LARGEST_BOXED_DESIGN
-                if small and not problem.units:
+                if small and not condition.problem.units:
                     schedule.add(self._run_boxes(claim, condition), share=2)
             if can_lay_out(problem):
                 schedule.add(self._run_quadratic(claim), share=3)
@@ -83,7 +83,7 @@ class Prover:
         )
 
     def _plan_cones(self, claim: Claim, condition: Determinant) -> None:
-        dimension = condition.left.shape[1] + self._problem.controls.basis.rank
+        dimension = condition.left.shape[1] + condition.n_controls
         size = dimension**2 * len(self._problem.y)
         if dimension <= max(_CONE_LEVELS) and size <= _LARGEST_CONE_SYSTEM:
             self._closing_fraction |= dimension <= 4 and self._ledger.is_numerator(claim)
@@ -97,6 +97,8 @@ class Prover:
         removals: list[Floats] = []
 
         def offer(removed: Floats) -> None:
+            if condition.problem is not self._problem:
+                return  # Its units are not the ones that a witness drops.
             removals.append(removed)
             if ledger.fractional and ledger.is_numerator(claim):
                 ledger.fractional.offer(removed)
