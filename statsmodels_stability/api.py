@@ -6,7 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from .arguments import check_execution, checked_settings, chosen_columns
-from .extract import unwrap
+from .extract.reading import unwrap
 from .records import build_record
 from .results import StabilityResults
 from .study import Study
@@ -91,27 +91,6 @@ def finite_sample_stability(
     >>> record.lower <= record.upper == len(record.dropped)
     True
     """
-    audit = run_audit(
-        results, params, target, value, alpha, groups, effort, gap, time_limit, n_jobs, progress
-    )
-    _AUDITS.setdefault(unwrap(results), {})[target] = audit
-    return audit
-
-
-def run_audit(
-    results: Any,
-    params: Any,
-    target: str = "sign",
-    value: float = 0.0,
-    alpha: float = 0.05,
-    groups: Any = None,
-    effort: float = 1.0,
-    gap: float = 0.01,
-    time_limit: float | None = None,
-    n_jobs: int = 1,
-    progress: bool | None = None,
-) -> StabilityResults:
-    """`finite_sample_stability`, without keeping the audit for the summary."""
     started = time.time()
     from .execution import run_audits  # Loads SCIP, which importing the package should not.
 
@@ -121,4 +100,6 @@ def run_audit(
     columns = chosen_columns(params, study.regression)
     found = run_audits(study, columns, started, int(n_jobs), progress)
     records = [build_record(study, *pair) for pair in zip(columns, found, strict=True)]
-    return StabilityResults(records, settings, study)
+    audit = StabilityResults(records, settings, study)
+    _AUDITS.setdefault(unwrap(results), {})[target] = audit
+    return audit

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .extract import Regression
+from .extract.regression import Regression
 from .study import Settings
 from .suggestions import suggestion
 

@@ -89,8 +89,11 @@ def _unaudited(study: Study, column: int) -> Bounds | None:
     """Bounds that need no work, if the fit itself shows that there is a conclusion to overturn."""
     regression = study.regression
     estimate, value = float(regression.params[column]), study.settings.value
-    if study.settings.target != "sign" or not regression.plainly_differs(column, value):
+    if not regression.plainly_differs(column, value):
         return None
+    if study.settings.target != "sign":
+        tested = not math.isnan(study.pvalues.get(regression.names[column], math.nan))
+        return Bounds(estimate, 1, "none", None, None, None, "time_limit") if tested else None
     everything, nothing_left = np.arange(study.n_units), Verdict("unidentified", math.nan)
     fractional = regression.instrument is None
     return Bounds(

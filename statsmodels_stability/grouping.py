@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Ints
-from .extract import Regression, missing_positions, source_table
+from .extract.reading import missing_positions, source_table
+from .extract.regression import Regression
 from .suggestions import suggestion
 
 

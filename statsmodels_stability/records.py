@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Floats, Ints
+from .extract.refitting import refit
 from .report import wording
 from .report.comparison import compare_rows
 
@@ -113,7 +114,7 @@ class CoefficientStability:
             coefficient is unidentified, statsmodels still prints a number, which means nothing.
         """
         study, positions = self._witnessed()
-        return study.regression.refit(positions)
+        return refit(study.regression, positions)
 
     def compare_dropped(self) -> pd.DataFrame:
         """Compare the dropped rows with the kept ones, to see who drives the result.
@@ -252,8 +253,8 @@ def _notes(study: "Study", name: str, bounds: "Bounds", disputed: float | None) 
         notes.append(f"Treated as endogenous, since `instrument` lacks them: {names}.")
     if disputed is not None:
         notes.append(
-            f"statsmodels reports {disputed:.4g}, having lost precision to the scales of the "
-            "columns; rescale them. The audit uses the accurate estimate."
+            f"statsmodels reports {disputed:.4g}, so it lost precision to the scales of the "
+            "columns, or the data changed after the fit. The audit uses its own estimate."
         )
     if bounds.stopped == "time_limit":
         notes.append("The time limit ended the search; the bounds are valid.")

@@ -10,7 +10,8 @@ import pandas as pd
 
 from .arrays import Floats, Ints, Partition
 from .dummies import Design
-from .extract import Regression, pvalues_of
+from .extract.refitting import pvalues_of, pvalues_without
+from .extract.regression import Regression
 from .grouping import resolve_groups
 from .inference import COVARIANCES, Inference
 from .instruments import Roles, assign_roles
@@ -98,7 +99,7 @@ class Study:
             _check_test(regression, problem, column, pvalue)
 
         def pvalue_without(units: Ints) -> float:
-            found = regression.pvalues(self.positions(units), self.settings.value)
+            found = pvalues_without(regression, self.positions(units), self.settings.value)
             return found.get(name, math.nan)
 
         kind = Significance if self.settings.target == "significance" else SignificantReversal

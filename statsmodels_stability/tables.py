@@ -1,13 +1,14 @@
 """Stability rows under a table of several models, through each table package's extension point."""
 
+import copy
 import html
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from .api import audits_of, run_audit
-from .extract import is_auditable, unwrap
+from .api import audits_of, finite_sample_stability
+from .extract.reading import is_auditable, unwrap
 from .records import CoefficientStability
 from .report import escape, wording
 from .suggestions import suggestion
@@ -162,5 +163,6 @@ def _records(
         if audit._answers(options):
             records |= audit
     if missing := [name for name in names if name in _coefficients(model) and name not in records]:
-        records |= run_audit(model, missing, **options)
+        # On a copy, so that making a table does not change the model's summary.
+        records |= finite_sample_stability(copy.copy(unwrap(model)), missing, **options)
     return records

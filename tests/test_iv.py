@@ -10,6 +10,7 @@ from designs import IV_KINDS, exact_iv_sign, instrumented, kept_rows, sign_truth
 from problems import quadratic_bound
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
+from statsmodels_stability.extract.refitting import refit
 from statsmodels_stability.lower.cones import ConeSearch
 from statsmodels_stability.lower.cones_check import check_cones
 from statsmodels_stability.study import Settings, Study
@@ -102,7 +103,7 @@ def test_fixed_effects_that_empty():
     record = results.finite_sample_stability()["x"]
     assert record.lower >= 2 / 3 * record.upper > 10
     assert record.lower_method == "absorbed quadratic"
-    emptied = record._study.regression.refit(np.arange(4))
+    emptied = refit(record._study.regression, np.arange(4))
     assert "unit_0" not in emptied.params
 
 

@@ -96,3 +96,14 @@ def test_an_interrupt_stops_the_audit(results, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         results.finite_sample_stability()
     assert "Stability" not in str(results.summary())
+
+
+@pytest.mark.parametrize("target", ["sign", "significance"])
+def test_an_expired_time_limit_still_tells_what_is_identified(data, target):
+    results = smf.ols("y ~ x + z + I(2 * z)", data).fit()
+    audit = results.finite_sample_stability(target=target, time_limit=1e-9)
+    assert [(r.lower, r.stopped) for r in audit.values()] == [
+        (1, "time_limit"),
+        *[(0, "exact")] * 2,
+    ]
+    assert audit.verify(results)

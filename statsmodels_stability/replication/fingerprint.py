@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..extract import Regression
+from ..extract.regression import Regression
 
 
 def fingerprint(regression: Regression) -> dict[str, Any]:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..extract import Regression, source_table
+from ..extract.reading import source_table
+from ..extract.regression import Regression
 from ..grouping import Grouping, resolve_groups
 from ..study import Settings, Study
 from .fingerprint import compare, fingerprint

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Ints, ratio
-from ..extract import Regression
+from ..extract.regression import Regression
 
 
 def compare_rows(

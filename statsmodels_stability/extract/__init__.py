@@ -1,0 +1,1 @@
+"""Read and refit models. This is the only code that knows statsmodels' internals."""

@@ -1,0 +1,155 @@
+"""Take arrays, labels and terms from a fitted model, and refuse what cannot be audited."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import (
+    OLS,
+    WLS,
+    RegressionResults,
+)
+from statsmodels.sandbox.regression.gmm import IV2SLS
+
+from ..arrays import Floats, Ints
+
+
+class Term(NamedTuple):
+    """A term of the formula: its columns, and the number of levels of each categorical in it."""
+
+    columns: list[int]
+    levels: list[int]
+    n_factors: int
+
+
+def unwrap(results: Any) -> Any:
+    """The results object that statsmodels' wrapper, if there is one, stands for."""
+    return getattr(results, "_results", results)
+
+
+def is_auditable(results: Any) -> bool:
+    try:
+        supported_model(unwrap(results))
+    except TypeError:
+        return False
+    return True
+
+
+def supported_model(results: Any) -> Any:
+    if not isinstance(results, RegressionResults):
+        raise TypeError(
+            "Expected the results of a fitted OLS, WLS or IV2SLS model, not "
+            f"{type(results).__name__}. Fit one first, as in `smf.ols(formula, data).fit()`."
+        )
+    model = results.model
+    kind = next((kind for kind in (OLS, IV2SLS) if isinstance(model, kind)), WLS)
+    if not isinstance(model, kind) or type(model).whiten is not kind.whiten:
+        raise TypeError(
+            f"{type(model).__name__} is not least squares on independent rows, so dropping rows "
+            "from it is not covered. Audit an OLS, WLS or IV2SLS fit instead."
+        )
+    if getattr(results, "regularized", False):
+        raise TypeError(
+            "A regularised fit is not least squares. Fit the selected columns with `fit()` and "
+            "audit that."
+        )
+    if model.exog is None or model.endog is None:
+        raise ValueError(
+            "The model holds no data, as after `remove_data()`. Fit it again and audit that."
+        )
+    return model
+
+
+def finite(values: Any, names: list[str]) -> Floats:
+    array = np.asarray(values, dtype=float)
+    bad = ~np.isfinite(array.reshape(len(array), -1))
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise ValueError(
+            f"{names[min(column, len(names) - 1)]!r} has a missing or infinite value at "
+            f"row position {row}. Remove such rows (`missing='drop'` removes NaN) and fit again."
+        )
+    return array
+
+
+def instrument_names(model: Any) -> list[str]:
+    given = model.instrument
+    names = getattr(getattr(given, "design_info", None), "column_names", None)
+    unnamed = [f"instrument {column}" for column in range(np.shape(given)[1])]
+    return [str(name) for name in getattr(given, "columns", names or unnamed)]
+
+
+def instrument_values(model: Any) -> Floats:
+    given, labels = model.instrument, model.data.row_labels
+    remedy = "Drop incomplete rows from one data frame, build all three from it and fit again."
+    if len(given) != len(model.endog):
+        raise ValueError(
+            f"`instrument` has {len(given)} rows and `exog` has {len(model.endog)}. {remedy}"
+        )
+    if isinstance(given, pd.DataFrame) and labels is not None and not given.index.equals(labels):
+        # A bare range says nothing about the rows, unless the other index is a shuffle of it.
+        unlabelled = (
+            given.index.equals(pd.RangeIndex(len(given))),
+            labels.equals(pd.RangeIndex(len(given))),
+        )
+        if not any(unlabelled) or given.index.isin(labels).all():
+            raise ValueError(
+                "The rows of `instrument` do not match those of `exog`: the indexes differ. "
+                + remedy
+            )
+    try:
+        values = given.to_numpy(float, na_value=np.nan) if hasattr(given, "to_numpy") else given
+        return finite(values, instrument_names(model))
+    except ValueError as error:
+        raise ValueError(f"In `instrument`: {str(error).split('. ')[0]}. {remedy}") from None
+
+
+def row_weights(model: Any) -> Floats:
+    weights = finite(np.broadcast_to(getattr(model, "weights", 1.0), len(model.endog)), ["weights"])
+    if (weights < 0).any() or not weights.any():
+        raise ValueError(
+            "Weights must be non-negative and not all zero. Correct them and fit again."
+        )
+    return weights
+
+
+def _missing(model: Any) -> Ints:
+    return np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
+
+
+def missing_positions(results: Any) -> Ints:
+    """The positions, in the data as given, of the rows that were lost to missing values."""
+    return _missing(unwrap(results).model)
+
+
+def source_table(results: Any) -> Any:
+    """The formula's data, or else a data frame of regressors; None for plain arrays."""
+    data = unwrap(results).model.data
+    table = getattr(data, "frame", data.orig_exog)
+    return table if hasattr(table, "keys") else None
+
+
+def row_labels(model: Any) -> pd.Index:
+    """The index of the rows fitted; for arrays, their positions before missing rows went."""
+    if model.data.row_labels is not None:
+        return model.data.row_labels
+    missing = _missing(model)
+    return pd.Index(np.delete(np.arange(len(model.endog) + len(missing)), missing))
+
+
+def formula_terms(model: Any) -> list[Term]:
+    spec = vars(model.data).get("model_spec") or vars(model.data).get("design_info")
+    if spec is None or list(spec.column_names) != list(model.exog_names):
+        return []
+    if hasattr(spec, "factor_infos"):  # patsy
+        levels = {f: info.categories for f, info in spec.factor_infos.items()}
+    else:  # formulaic
+        levels = {f: state.levels for f, state in spec.factor_contrasts.items()}
+    return [
+        Term(
+            list(range(columns.start, columns.stop)),
+            [len(levels[factor]) for factor in term.factors if levels.get(factor) is not None],
+            len(term.factors),
+        )
+        for term, columns in spec.term_slices.items()
+    ]
