@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -62,7 +63,11 @@ def chosen_columns(params: Any, regression: Regression) -> list[int]:
             )
     else:
         single = isinstance(params, str | bytes) or not isinstance(params, Iterable)
-        columns = list(dict.fromkeys(_column(p, names) for p in ([params] if single else params)))
+        columns = list(
+            dict.fromkeys(
+                _column(p, names, regression.columns) for p in ([params] if single else params)
+            )
+        )
         if not columns:
             raise ValueError("`params` is empty. Name a coefficient, or pass None for the default.")
     chosen = [names[column] for column in columns]
@@ -71,7 +76,7 @@ def chosen_columns(params: Any, regression: Regression) -> list[int]:
     return columns
 
 
-def _column(param: Any, names: list[str]) -> int:
+def _column(param: Any, names: list[str], labels: list[Any]) -> int:
     if isinstance(param, str):
         if names.count(param) > 1:
             raise ValueError(f"Several coefficients are called {param!r}. Give a position instead.")
@@ -84,4 +89,11 @@ def _column(param: Any, names: list[str]) -> int:
         raise ValueError(
             f"Position {param} is out of range. Give a name, or a position below {len(names)}."
         )
-    return int(param) % len(names)
+    column = int(param) % len(names)
+    if param in labels and labels.index(param) != column:
+        warnings.warn(
+            f"`params`: {param} is read as a position, which holds {names[column]!r}. For the "
+            f"column labelled {param}, pass '{param}'.",
+            stacklevel=5,
+        )
+    return column

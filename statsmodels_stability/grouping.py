@@ -23,19 +23,12 @@ def resolve_groups(groups: Any, results: Any, regression: Regression) -> Groupin
     if isinstance(groups, Grouping):
         return groups
     name, column = getattr(groups, "name", None), groups if isinstance(groups, str) else None
-    if isinstance(groups, str):
-        table = source_table(results)
-        known = [] if table is None else list(table.keys())
-        if groups not in known:
-            hint = suggestion(groups, map(str, known)) if known else "It has no named columns."
-            raise ValueError(
-                f"`groups`: the model's data have no column {groups!r}. {hint} "
-                "You can also pass an array with one label a row."
-            )
-        name, groups = groups, table[groups]
     if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
         groups = groups.iloc[:, 0]
-    labels = _aligned(groups, regression, missing_positions(results))
+    if isinstance(groups, str):
+        name, labels = groups, _named(groups, results, regression)
+    else:
+        labels = _aligned(groups, regression, missing_positions(results))
 
     missing = np.flatnonzero(labels.isna().to_numpy()[regression.rows])
     if len(missing):
@@ -45,6 +38,35 @@ def resolve_groups(groups: Any, results: Any, regression: Regression) -> Groupin
         )
     distinct = pd.Index(labels.iloc[regression.rows].unique(), name=name, tupleize_cols=False)
     return Grouping(distinct.get_indexer(pd.Index(labels, tupleize_cols=False)), distinct, column)
+
+
+def _named(name: str, results: Any, regression: Regression) -> pd.Series:
+    """A column of the model's data, or else a level of its index."""
+    table, missing = source_table(results), missing_positions(results)
+    known = [] if table is None else list(table.keys())
+    if name not in known:
+        if name in regression.labels.names:
+            return pd.Series(regression.labels.get_level_values(name))
+        hint = suggestion(name, map(str, known)) if known else "It has no named columns."
+        raise ValueError(
+            f"`groups`: the model's data have no column {name!r}. {hint} "
+            "You can also pass an array with one label a row."
+        )
+    # statsmodels keeps the user's own table, which may have been sorted since the fit.
+    fitted = {
+        regression.outcome_name: regression.endog,
+        **dict(zip(regression.names, regression.exog.T, strict=True)),
+    }
+    unchanged = []
+    for column in [column for column in fitted if column in known][:5]:
+        now = pd.to_numeric(_aligned(table[column], regression, missing), errors="coerce")
+        unchanged.append(np.allclose(now.to_numpy(float, na_value=np.nan), fitted[column], atol=0))
+    if unchanged and np.mean(unchanged) <= 0.5:
+        raise ValueError(
+            f"The data have changed since the fit, so {name!r} may not line up with the fitted "
+            "rows. Fit the model again."
+        )
+    return _aligned(table[name], regression, missing)
 
 
 def _aligned(groups: Any, regression: Regression, missing: Ints) -> pd.Series:
@@ -69,6 +91,8 @@ def _aligned(groups: Any, regression: Regression, missing: Ints) -> pd.Series:
         return complete  # A bare range says nothing about the rows.
     raise ValueError(
         f"`groups` does not match the model's rows: it has {len(labels)} labels for {len(fitted)} "
-        "fitted rows" + (", under another index" if indexed else "") + ". Pass a column name, a "
+        "fitted rows"
+        + (", under another index" if indexed else "")
+        + ". Pass one column name (combine several first), a "
         "Series with the data's index, or one label for each fitted row."
     )

@@ -62,6 +62,11 @@ class Problem:
     def n_units(self) -> int:
         return self.units.count if self.units else len(self.y)
 
+    @property
+    def rank(self) -> int:
+        """The rank of the design, if the audited coefficient is identified."""
+        return self.controls.basis.rank + self.regressors.shape[1]
+
     @cached_property
     def full_fit(self) -> Fit:
         return self._fit(self.controls.basis)

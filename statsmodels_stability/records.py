@@ -122,12 +122,12 @@ class CoefficientStability:
         Returns
         -------
         DataFrame
-            For the outcome, each column of the design that varies and each excluded instrument:
+            For the outcome, each excluded instrument and each regressor but the fixed effects:
             the unweighted mean and standard deviation among dropped and kept rows, and the
             difference of the means in standard deviations of the whole sample.
         """
         study, positions = self._witnessed()
-        return compare_rows(study.regression, positions, study.roles.excluded)
+        return compare_rows(study.regression, positions, self._column, study.roles.excluded)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the estimate as the dropped units go, most influential first.
@@ -244,6 +244,11 @@ def _notes(study: "Study", name: str, bounds: "Bounds", disputed: float | None) 
     if bounds.verdict is None:
         everything = bounds.lower > study.n_units
         notes.append("No set can overturn it." if everything else "No overturning set was found.")
+    elif bounds.dropped is not None and 1 < len(bounds.dropped) == study.n_units:
+        proved = bounds.lower == study.n_units
+        notes.append(
+            f"No set short of the whole sample {'overturns it' if proved else 'was found'}."
+        )
     if bounds.obstacle and bounds.stopped != "exact" and bounds.lower <= study.n_units:
         notes.append(bounds.obstacle)
     if bounds.verdict and bounds.verdict.route:

@@ -90,6 +90,11 @@ class Study:
     def target(self, column: int) -> Target:
         problem = self.problem(column)
         check_precision(problem, self.regression.names[column])
+        if self.regression.contradicts(column, problem.full_fit.estimate, problem.rank):
+            raise ValueError(
+                "The model's arrays no longer give its coefficients, so they have changed since "
+                "the fit. Fit the model again."
+            )
         sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
         if self._inference is None:
             return sign
@@ -149,8 +154,7 @@ def _check_test(regression: Regression, problem: Problem, column: int, pvalue: f
             f"statsmodels gives no p-value for {name!r}, so it has no significance to audit. "
             "Choose another covariance, or audit `target='sign'`."
         )
-    rank = problem.controls.basis.rank + problem.regressors.shape[1]
-    same_df = regression.df_resid == len(regression.endog) - rank
+    same_df = regression.df_resid == len(regression.endog) - problem.rank
     if not (same_df and regression.agrees(column, problem.full_fit.estimate)):
         raise ValueError(
             f"statsmodels' test of {name!r} has lost precision to the scales or near-collinearity "

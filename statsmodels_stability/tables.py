@@ -28,7 +28,7 @@ def stability_info(
     Parameters
     ----------
     params : str or list of str
-        The coefficients. A model that lacks one, or cannot be audited, gets empty cells.
+        The coefficients. A model that lacks one, or is of another kind, gets empty cells.
     markup : {"text", "html", "latex"}
         The format that the table will be rendered in, so that names stay text in it.
     **options
@@ -56,7 +56,7 @@ def stability_rows(
     models : list of results
         The table's models, in order.
     params : str or list of str
-        The coefficients. A model that lacks one, or cannot be audited, gets empty cells.
+        The coefficients. A model that lacks one, or is of another kind, gets empty cells.
     markup : {"text", "html", "latex"}
         How to escape names. maketables needs "latex" for its LaTeX, and escapes HTML itself.
     **options
@@ -88,7 +88,7 @@ def add_stability(table: Any, params: str | Sequence[str], **options: Any) -> An
     table : Stargazer
         The table, which is changed in place.
     params : str or list of str
-        The coefficients. A model that lacks one, or cannot be audited, gets empty cells.
+        The coefficients. A model that lacks one, or is of another kind, gets empty cells.
     **options
         Arguments of `finite_sample_stability`, as in `stability_info`.
 

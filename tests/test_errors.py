@@ -94,3 +94,17 @@ def test_a_huge_offset_is_refused_but_a_timestamp_is_not(data, results):
     assert (record.lower, record.upper) == (expected.lower, expected.upper)
     with pytest.raises(ValueError, match="large offset"):
         smf.ols("y ~ x + z", data.assign(x=data.x + 2.0**37)).fit().finite_sample_stability("x")
+
+
+def test_an_array_changed_after_the_fit(data):
+    y = data.y.to_numpy().copy()
+    results = sm.OLS(y, sm.add_constant(data.x.to_numpy())).fit()
+    y[:] = data.z
+    with pytest.raises(ValueError, match="changed since the fit"):
+        results.finite_sample_stability()
+
+
+def test_an_integer_that_is_also_another_columns_label(data):
+    results = sm.OLS(data.y, sm.add_constant(data[["x", "z"]].set_axis([0, 1], axis=1))).fit()
+    with pytest.warns(UserWarning, match="read as a position, which holds '0'"):
+        assert list(results.finite_sample_stability(1)) == ["0"]

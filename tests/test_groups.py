@@ -133,3 +133,30 @@ def test_bad_groups(data, results):
             results.finite_sample_stability(groups=groups)
     with pytest.raises(ValueError, match="no named columns"):
         sm.OLS(data.y.to_numpy(), data.x.to_numpy()).fit().finite_sample_stability(groups="g")
+
+
+def test_an_index_level_names_groups(data):
+    expected = smf.ols("y ~ x", data).fit().finite_sample_stability(groups=np.arange(60) // 4)["x"]
+    indexed = data.assign(firm=np.arange(60) // 4).set_index(["firm", "g"])
+    record = smf.ols("y ~ x", indexed).fit().finite_sample_stability(groups="firm")["x"]
+    assert list(record.dropped) == list(expected.dropped)
+
+
+def test_a_table_sorted_after_the_fit_is_noticed(data):
+    data["village"] = np.arange(60) // 4
+    results = smf.ols("y ~ x + z", data).fit()
+    expected = results.finite_sample_stability("x", groups="village")["x"]
+    results.model.data.frame = data.sort_values("y")  # As sorting in place would leave it.
+    assert results.finite_sample_stability("x", groups="village")["x"].dropped.equals(
+        expected.dropped
+    )
+    results.model.data.frame = data.sort_values("y", ignore_index=True)
+    with pytest.raises(ValueError, match="changed since the fit"):
+        results.finite_sample_stability("x", groups="village")
+
+
+def test_when_only_dropping_everything_works(data):
+    record = smf.ols("y ~ z", data).fit().finite_sample_stability(groups="g")["z"]
+    assert (record.lower, record.upper) == (3, 3)
+    assert record.note == "No set short of the whole sample overturns it."
+    assert "no proper subset of the 3 groups" in str(record)

@@ -219,7 +219,8 @@ def test_no_set_found():
     audit = results.finite_sample_stability(target="significant_reversal")
     record = audit["x1"]
     assert record.upper is record.dropped is record.fractional_lower is None
-    assert not record.exact and "not found" in str(audit) and "no subset" in str(record)
+    assert record.lower == 9 and not record.exact
+    assert "No set can overturn it" in str(audit) and "provably, none exists" in str(record)
     assert audit.summary_frame().upper.isna().all()
     with pytest.raises(ValueError, match="No set"):
         record.refit()
@@ -257,3 +258,16 @@ def test_iv_cluster_correction_counts_the_columns_that_are_left():
     t = rest.get_robustcov_results("cluster", groups=units[4:]).tvalues[0]
     value = target.objectives()[0].value(Sweep.without(target.problem, [0, 1]))
     assert abs(value) == pytest.approx(abs(abs(t) - 1.959964), rel=1e-5)
+
+
+@pytest.mark.parametrize("covariance", ["HC1", "HC3", "two-way"])
+def test_sets_cleared_one_by_one_match_the_batch(covariance, monkeypatch):
+    y, X, units = panel(0, [3] * 12)
+    fit = fitter(y, X, covariance)
+    settings = Settings(target="significance", alpha=float(5 * fit().pvalues[0]))
+    target, sets = Study(fit(), settings, units).target(0), next(subsets(12, 2, 66))
+    with np.errstate(all="ignore"):
+        batch = target.clears(sets)
+        monkeypatch.setattr(target._inference, "batch_work", lambda problem: np.inf)
+        assert (target.clears(sets) == batch).all()
+    assert 0 < batch.sum() < 66

@@ -80,6 +80,13 @@ class Regression:
         slack = 1e-6 * abs(estimate) * self._column_lengths[column] + 1e-11 * self._outcome_length
         return bool(abs(self.params[column] - estimate) * self._column_lengths[column] <= slack)
 
+    def contradicts(self, column: int, estimate: float, rank: int) -> bool:
+        """Whether statsmodels' coefficient is far from `estimate` though it lost no precision."""
+        squared_condition = np.trace(self._inverse_gram) * np.sum(self._column_lengths**2)
+        accurate = self.df_resid == len(self.endog) - rank and 0 < squared_condition < 1e11
+        far = abs(self.params[column] - estimate) > 1e-3 * abs(estimate)
+        return bool(accurate and far and not self.agrees(column, estimate))
+
     def plainly_differs(self, column: int, value: float) -> bool:
         """Whether the fit alone shows that the coefficient is identified and not at `value`."""
         variances = np.diag(self._inverse_gram)

@@ -8,12 +8,11 @@ from ..extract.regression import Regression
 
 
 def compare_rows(
-    regression: Regression, dropped_positions: Ints, excluded: list[int]
+    regression: Regression, dropped_positions: Ints, audited: int, excluded: list[int]
 ) -> pd.DataFrame:
-    columns, names = (
-        [regression.endog, regression.exog],
-        [regression.outcome_name, *regression.names],
-    )
+    shown = sorted({audited, *regression.default_columns()})
+    columns = [regression.endog, regression.exog[:, shown]]
+    names = [regression.outcome_name, *(regression.names[column] for column in shown)]
     if regression.instrument is not None:
         columns.append(regression.instrument[:, excluded])
         names += [regression.instrument_names[column] for column in excluded]

@@ -38,15 +38,16 @@ def _cells(record: CoefficientStability) -> list[str]:
             return "-"
         return "unidentified" if math.isnan(value) else wording.estimate(value)
 
+    impossible = record.lower > record.nobs
     pvalue = "-" if record.pvalue_after is None else f"{record.pvalue_after:.4f}"
     return [
         coefficient(record.estimate),
-        str(record.lower),
-        "not found" if record.upper is None else str(record.upper),
+        "-" if impossible else str(record.lower),
+        "none" if impossible else "not found" if record.upper is None else str(record.upper),
         "-" if record.upper is None else wording.share(record.upper, record.nobs),
         coefficient(record.estimate_after),
         *([] if record.target == "sign" else [pvalue]),
-        "yes" if record.exact else "no",
+        "yes" if record.exact or impossible else "no",
     ]
 
 

@@ -70,10 +70,10 @@ def sentence(record: "CoefficientStability") -> str:
     if record.upper == 0:
         state = "is not identified" if record.outcome == "unidentified" else "equals its null value"
         return f"On the full sample {subject} {state}, so there is no conclusion to overturn."
-    if record.upper is None:
-        missed = f"For {subject}, no subset of {sample} was found whose removal would "
+    if record.upper is None or 1 < record.upper == record.nobs:
+        missed = f"For {subject}, no proper subset of {sample} was found whose removal would "
         missed += overturning(record)
-        if record.lower > record.nobs:
+        if record.lower >= record.nobs:
             return f"{missed}; provably, none exists."
         return missed + (
             f"; provably, none of fewer than {record.lower:,} can." if record.lower > 1 else "."

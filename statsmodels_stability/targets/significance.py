@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Ints, Mask
+from ..arrays import Floats, Ints, Mask
 from ..inference import LEVERAGE_POWERS, Inference, estimates
 from ..lower.conditions import Condition
 from ..lower.significance import RobustError, stays_insignificant, stays_significant
 from ..problem import SAFETY
 from ..upper.objectives import Objective
 from ..upper.statistic import Statistic
+from ..upper.sweep import Sweep, build_work
 from ..upper.witness import Verdict
 from .base import Target
 from .sign import Sign
@@ -41,7 +42,7 @@ class Significance(Target):
         super().__init__(sign.problem)
         self.sign, self._inference, self._pvalue = sign, inference, pvalue
         self._significant = full_pvalue < inference.alpha
-        self._rank = self.problem.controls.basis.rank + self.problem.regressors.shape[1]
+        self._rank = self.problem.rank
         self._df = inference.n_rows - self._rank
 
     @property
@@ -85,9 +86,9 @@ class Significance(Target):
         rounding /= self.sign.instrument_determinant(moments)
         if inference.cov_type == "nonrobust":
             variance = fit.bread[:, 0] * fit.residual_squares / (inference.rows_left(kept) - rank)
-            t = fit.coefficients[:, 0] / np.sqrt(variance)
+            t: Floats = fit.coefficients[:, 0] / np.sqrt(variance)
         else:
-            t, relative = inference.robust_statistics(problem, kept, rank)
+            t, relative = self._robust_statistics(kept, rank)
             rounding /= np.minimum(relative, 1)
         critical = inference.critical(inference.degrees_of_freedom(kept, rank))
         doubt = 100 * _CLOSE + rounding * (np.abs(t) + np.sqrt(inference.n_rows))
@@ -101,7 +102,23 @@ class Significance(Target):
         work = self.sign.clearing_work(size) + 500 + 4 * self.problem.n_units
         if self._inference.cov_type == "nonrobust":
             return work
-        return work + self._inference.batch_work(self.problem)
+        return work + min(self._inference.batch_work(self.problem), self._sweep_work)
+
+    @property
+    def _sweep_work(self) -> float:
+        return build_work(self.problem) + 3e5 + 30 * len(self.problem.y)
+
+    def _robust_statistics(self, kept: Floats, rank: Ints) -> tuple[Floats, Floats]:
+        """In one batch, or one by one where absorbing the fixed effects is quicker."""
+        problem = self.problem
+        if self._inference.batch_work(problem) <= self._sweep_work:
+            return self._inference.robust_statistics(problem, kept, rank)
+        found = np.array([self._statistic.robust(Sweep(problem, column)) for column in kept.T])
+        return found[:, 0], found[:, 1]
+
+    @cached_property
+    def _statistic(self) -> Statistic:
+        return Statistic(self.problem, self._inference, 0.0)
 
     @property
     def verdict_work(self) -> float:
@@ -140,7 +157,7 @@ class Significance(Target):
 
     @property
     def obstacle(self) -> str:
-        return "No certificate applied, so the lower bound is what trying every small set proves."
+        return "No certificate applies, so a lower bound can come only from trying every set."
 
 
 class SignificantReversal(Significance):

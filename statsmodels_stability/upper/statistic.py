@@ -60,6 +60,15 @@ class Statistic(Objective):
             variances *= (toggled.bread[:, 0] / fit.bread[0]) ** 2
         return self._distance(toggled, variances, critical) - self.value(sweep)
 
+    def robust(self, sweep: Sweep) -> tuple[float, float]:
+        """What `Inference.robust_statistics` gives, for one sweep."""
+        fit, variance, _ = self._test(sweep)
+        leverage = sweep.kept_rows * self._pieces(sweep, fit)[2]
+        if LEVERAGE_POWERS.get(self._inference.cov_type) and leverage.max() > 1 - 1e-6:
+            return np.nan, np.nan
+        plain = fit.bread[0] * fit.residual_squares / len(leverage)
+        return fit.coefficients[0] / np.sqrt(variance), variance / plain
+
     def _distance(self, fit: Estimates, variance: Floats, critical: float) -> Floats:
         t = fit.coefficients[..., 0] / np.sqrt(variance)
         distance = critical - self._side * t if self._side else np.abs(t) - critical
