@@ -86,7 +86,7 @@ class Prover:
         dimension = condition.left.shape[1] + condition.n_controls
         size = dimension**2 * len(self._problem.y)
         if dimension <= max(_CONE_LEVELS) and size <= _LARGEST_CONE_SYSTEM:
-            self._closing_fraction |= dimension <= 4 and self._ledger.is_numerator(claim)
+            self._closing_fraction |= dimension <= 5 and self._ledger.is_numerator(claim)
             # With no quadratic certificate to fall back on, cones are worth a column more.
             level = _CONE_LEVELS.get(dimension - (not condition.is_product), 0)
             self._schedule.add(self._run_cones(claim, condition, level), share=3)
@@ -142,9 +142,8 @@ class Prover:
         """Push past the other certificates, and hand SCIP what is left of the last step."""
         ledger, cost = self._ledger, 8 * pass_work(len(self._problem.y))
         yield After(2e8)
-        while claim in self._quadratics:
+        while not (near := ledger.goal <= self._reached(claim) + 3) and claim in self._quadratics:
             yield After(self._schedule.work + 2e7)
-        near = ledger.goal <= 1.25 * self._reached(claim) + 4
         yield After(cost if near or cost < BASE_WORK / 12 else max(cost, 2 * BASE_WORK))
         failed: Boxes | None = None
         while (reached := self._reached(claim)) < (

@@ -91,16 +91,21 @@ class QuadraticSearch:
         k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
         while self._certified < self._highest:
             k = yield from self._climb(k)
-            if self._certified >= self._highest or not (yield from self._retune(k)):
+            if self._certified >= self._highest:
                 return
-            k = math.ceil(1.05 * self._certified + 1)
+            used = yield from self._retune(k)
+            if self._certified < k:
+                return
+            k = math.ceil(k / math.sqrt(min(max(used, 0.5), 1.0)))
 
     def _climb(self, k: int) -> Generator[float, None, int]:
         """Find nearly the largest `k` that the tuning certifies. Returns one that fails."""
         failing, last = self._highest + 1, None
-        while self._certified + max(1, self._certified // 100) < min(failing, self._highest + 1):
+        # A rough answer will do while the costlier floor is still to come.
+        parts = 100 if self._tuning.pairs else 12
+        while self._certified + max(1, self._certified // parts) < min(failing, self._highest + 1):
             k = min(
-                max(k, self._certified + 1 + self._certified // 200), failing - 1, self._highest
+                max(k, self._certified + 1 + self._certified // (2 * parts)), failing - 1, self._highest
             )
             used = yield from self._attempt(self._tuning, k)
             failing = failing if used < 1 else k
@@ -109,11 +114,11 @@ class QuadraticSearch:
                 continue
             # The loss grows like a power of k, which the last two attempts estimate.
             power = math.log(used / last[1]) / math.log(k / last[0]) if last and last[0] != k else 1
-            last, k = (k, used), round(k * used ** (-1 / min(max(power, 0.5), 6)))
+            last, k = (k, used), round(k * used ** (-1 / min(max(power, 1), 6)))
         return min(self._certified + 1 + self._certified // 50, self._highest)
 
-    def _retune(self, k: int) -> Generator[float, None, bool]:
-        """Change one choice at a time while that helps. Returns whether `k` was certified."""
+    def _retune(self, k: int) -> Generator[float, None, float]:
+        """Change one choice at a time until `k` is certified. Returns the best share used."""
         tried = {self._tuning: (yield from self._attempt(self._tuning, k))}
         improved = True
         while improved and tried[self._tuning] >= 1 and self._certified < k:
@@ -124,7 +129,7 @@ class QuadraticSearch:
                     if not tried[trial] < 0.998 * tried[self._tuning]:
                         break
                     self._tuning, improved = trial, True
-        return self._certified >= k
+        return tried[self._tuning]
 
     def _moves(self) -> list[Callable[[Tuning], Tuning]]:
         def scaled(name: str, factor: float, low: float, high: float) -> Callable[[Tuning], Tuning]:
