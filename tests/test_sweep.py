@@ -18,3 +18,15 @@ def test_updates_and_predictions_match_fresh_refits(design):
         sweep = sweep.toggled(row)
         assert scale * slope.value(sweep) == pytest.approx(problem.refit(sweep.kept).estimate)
         assert predicted == pytest.approx(slope.value(sweep))
+
+
+@pytest.mark.parametrize("kind", ["plain", "leverage", "rare dummy", "single regressor"])
+def test_the_tight_loop_takes_the_same_steps(kind):
+    problem = sign_target(*awkward(kind, 1, n=80)).problem
+    slope = Slope(problem.direction)
+    start = stepped = Sweep(problem, np.ones(80))
+    ahead = slope.run_ahead(start, 20)
+    for _ in range(ahead.count):
+        stepped = stepped.toggled(np.where(stepped.kept, slope.changes(stepped), np.inf).argmin())
+    assert ahead.count > 1
+    assert list(ahead.dropped) == list(stepped.dropped)

@@ -105,7 +105,9 @@ class QuadraticSearch:
         parts = 100 if self._tuning.pairs else 12
         while self._certified + max(1, self._certified // parts) < min(failing, self._highest + 1):
             k = min(
-                max(k, self._certified + 1 + self._certified // (2 * parts)), failing - 1, self._highest
+                max(k, self._certified + 1 + self._certified // (2 * parts)),
+                failing - 1,
+                self._highest,
             )
             used = yield from self._attempt(self._tuning, k)
             failing = failing if used < 1 else k

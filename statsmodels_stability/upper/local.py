@@ -60,9 +60,12 @@ class LocalSearch:
             remaining = min(value / steepest if steepest > 0 else np.inf, limit - count)
             # Past a refusal the sweep's precision is gone, so single steps would be wasted.
             if spent + remaining * self._move_work < _SINGLE_STEP_WORK and refusals < 3:
-                sweep = self._best_move(sweep, changes)
-                spent += self._move_work
-                yield self._move_work + self.witness.take_work()
+                most = min(limit - count, int(5e7 / self._move_work)) if remaining > 3 else 0
+                ahead = self.objective.run_ahead(sweep, most)
+                sweep = self._best_move(sweep, changes) if ahead is sweep else ahead
+                work = (sweep.count - count) * self._move_work
+                spent += work
+                yield work + self.witness.take_work()
             else:
                 order = largest(-changes, min(limit, self.problem.n_units) - count)
                 needed = _needed(value, changes[order])

@@ -30,6 +30,10 @@ class Objective(ABC):
     def changes(self, sweep: Sweep) -> Floats:
         """For each row, the change in `value` on dropping it, or on putting it back."""
 
+    def run_ahead(self, sweep: Sweep, most: int) -> Sweep:
+        """Up to `most` greedy steps by a quicker route, if the objective has one."""
+        return sweep
+
 
 class MomentObjective(Objective):
     """An objective that depends on the residual cross-products alone."""
@@ -59,6 +63,10 @@ class Slope(MomentObjective):
 
     def __init__(self, direction: float) -> None:
         self._direction = direction
+
+    def run_ahead(self, sweep: Sweep, most: int) -> Sweep:
+        plain = not (sweep.problem.units or sweep.problem.controls.block)
+        return sweep.after_greedy(self._direction, most) if plain and most > 8 else sweep
 
     def of_moments(self, moments: Moments) -> Floats:
         variance = moments(1, 1)

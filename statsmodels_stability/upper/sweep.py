@@ -110,6 +110,30 @@ class Sweep:
         new.moments, new.work = moments, toggle_work(self.problem)
         return new
 
+    def after_greedy(self, direction: float, most: int) -> "Sweep":
+        """Drop up to `most` rows, each the one that most lowers `direction` times the slope.
+
+        This is `toggled` in a tight loop, for least squares on rows without absorbed effects. It
+        stops once the slope has crossed zero, and before any step that needs care.
+        """
+        vectors, inverse = self.problem.controls.basis.vectors, self._inverse.copy()
+        y, x = self.residuals * np.array([[direction], [1.0]])
+        kept, barred, room = self.kept.copy(), np.where(self.kept > 0, 0, np.inf), 1 - self.leverage
+        product, variance = direction * self.moments[0, 1], self.moments[1, 1]
+        least = 1e-6 * variance
+        for _ in range(most):
+            pull = kept * x / np.maximum(room, 1e-9)
+            products, variances = product - pull * y, variance - pull * x
+            row = (products / variances + barred).argmin()
+            if product <= 0 or not (kept[row] and room[row] > 1e-6 and variances.min() > least):
+                break
+            towards = inverse @ vectors[row]
+            hat, inverse = vectors @ towards, inverse + towards[:, None] * towards / room[row]
+            step = hat / room[row]
+            y, x, room = y + y[row] * step, x + x[row] * step, room - hat * step
+            product, variance, kept[row], barred[row] = products[row], variances[row], 0, np.inf
+        return self if kept.sum() == self.kept.sum() else Sweep(self.problem, kept)
+
     def _group_means(self, columns: Floats) -> Floats:
         basis = self.problem.controls.basis
         assert basis.block
