@@ -56,6 +56,9 @@ class ConeSearch:
         self.bound = 0.0
         self.work = 20.0 * system.products.size
 
+        # With one control a step is nearly all overhead, so start from a finer fan.
+        for _ in range(3 if system.dimension == 2 else 0):
+            self._split(self._fan.pairs()[len(self._generators) :])
         moments = system.products.sum(axis=1).reshape(system.dimension, -1)
         self._add_multipliers(self._generators, self._generators @ moments)
         self._add_edges(self._fan.pairs()[len(self._generators) :])
@@ -86,13 +89,7 @@ class ConeSearch:
         ends = self._generators[chosen]
         chosen = chosen[np.argsort((ends[:, 0] * ends[:, 1]).sum(axis=1), kind="stable")]
         known = len(self._generators)
-        for first, second in chosen.tolist():
-            self._fan.split(first, second)
-            self._splits.append((first, second))
-
-        added = between(*self._generators[chosen.T])
-        self._generators = np.vstack([self._generators, added])
-        self._add_multipliers(added, self._multipliers[chosen].mean(axis=1))
+        self._add_multipliers(self._split(chosen), self._multipliers[chosen].mean(axis=1))
 
         alive = ~np.isin(self._weak @ [known, 1], chosen @ [known, 1])
         self._weak, self._weak_bounds = self._weak[alive], self._weak_bounds[alive]
@@ -101,6 +98,15 @@ class ConeSearch:
             np.array([(a, b) for b in range(known, len(graph)) for a in sorted(graph[b]) if a < b])
         )
         self.work += 6e5 + 60 * len(alive)
+
+    def _split(self, edges: Ints) -> Floats:
+        """Add the generator between the ends of each edge, and return those generators."""
+        for first, second in edges.tolist():
+            self._fan.split(first, second)
+            self._splits.append((first, second))
+        added = between(*self._generators[edges.T])
+        self._generators = np.vstack([self._generators, added])
+        return added
 
     def _add_multipliers(self, generators: Floats, start: Floats) -> None:
         dimension, width = self._system.dimension, self._system.n_instruments
