@@ -86,7 +86,7 @@ class MixedIntegerSearch:
         for entries, low, high in zip(_entries(matrix), *sides, strict=True):
             total = pyscipopt.quicksum(value * self._variables[index] for index, value in entries)
             limits = (None if np.isinf(side) else float(side) for side in (low, high))
-            model.addCons(pyscipopt.ExprCons(total, *limits))
+            model.addCons(pyscipopt.scip.ExprCons(total, *limits))
         self._size = matrix.shape[0] + matrix.nnz / 10
         self._nodes = self._iterations = 0
         self.status = "open"
