@@ -148,6 +148,7 @@ class QuadraticSearch:
         moves.append(lambda t: replace(t, rung_offset=t.rung_offset + 1))
         moves.append(lambda t: replace(t, rung_offset=t.rung_offset - 1))
         moves += [scaled("rarity", factor, 0.5, 40) for factor in (3, 1 / 3)]
+        moves += [scaled("scale", factor, 0.1, 10) for factor in (0.92, 1.08)]
         return [*moves, lambda t: replace(t, shifted=not t.shifted)]
 
     def _attempt(self, tuning: Tuning, k: int) -> Generator[float, None, float]:
