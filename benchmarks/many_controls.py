@@ -1,5 +1,6 @@
 """Published regressions with any number of controls, beside the peers' figures."""
 
+import statsmodels.formula.api as smf
 from harness import fit, header, load_cases, row, timed, with_peak_memory
 
 # Lower bounds from Rubinstein and Hopkins' ACRE or OHARE and from an untuned quadratic
@@ -25,8 +26,6 @@ REFERENCE = {
 
 
 def measure(formula, data, param):
-    import statsmodels.formula.api as smf
-
     results = smf.ols(formula, data).fit()
     record, seconds = timed(results, param)
     shape = "{:,} x {}".format(*results.model.exog.shape)

@@ -96,7 +96,7 @@ class Design:
         if (
             self._matrix is not None
             and without is not None
-            and (without in self._contrasts or _constant_columns(self._matrix[:, [without]]).all())
+            and (without in self._contrasts or constant_columns(self._matrix[:, [without]]).all())
         ):
             return Span(np.delete(self._matrix, without, axis=1), None, self._root)
         dense = self._dense[:, self._others != without]
@@ -107,13 +107,14 @@ class Design:
             return Span(dense, None, self._root)
         if (labels < 0).any():
             span = Span(dense, Partition.from_labels(labels), self._root)
-            if not (_constant_columns(dense).any() or span.has_constant):
+            if not (constant_columns(dense).any() or span.has_constant):
                 return span
             labels = np.where(labels < 0, self.width, labels)  # The omitted level.
-        return Span(dense[:, ~_constant_columns(dense)], Partition.from_labels(labels), self._root)
+        return Span(dense[:, ~constant_columns(dense)], Partition.from_labels(labels), self._root)
 
 
-def _constant_columns(matrix: Floats) -> np.ndarray:
+def constant_columns(matrix: Floats) -> np.ndarray:
+    """Which columns could be an intercept."""
     return (matrix == matrix[0]).all(axis=0) & (matrix[0] != 0)
 
 
@@ -124,7 +125,7 @@ def _contrast_levels(matrix: Floats, factor: Sequence[int]) -> Ints | None:
     _, first, levels = np.unique(signature, return_index=True, return_inverse=True)
     coding = np.column_stack([np.ones(len(first)), columns[first]])
     saturated = (
-        _constant_columns(matrix).any()
+        constant_columns(matrix).any()
         and len(first) <= len(factor) + 1
         and (columns == columns[first][levels]).all()
         and np.linalg.matrix_rank(coding) == len(first)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .arrays import Floats, column_norms, ratio
+from .arrays import Floats, ratio
 from .dummies import Design
 from .span import NOISE
 
@@ -27,9 +27,7 @@ def assign_roles(exog: Floats, instrument: Floats, names: list[str]) -> Roles:
         if twin is not None and np.array_equal(column, instrument[:, twin]):
             shared[index] = twin
     unmatched = [index for index in range(exog.shape[1]) if index not in shared]
-    basis = Design(instrument, ones).controls().basis
-    columns = exog[:, unmatched]
-    outside = column_norms(basis.residual(columns)) > NOISE * basis.magnitude(columns)
+    outside = ~Design(instrument, ones).controls().basis.contains(exog[:, unmatched])
     endogenous = [index for index, is_outside in zip(unmatched, outside, strict=True) if is_outside]
     if not endogenous:
         return Roles([], [])

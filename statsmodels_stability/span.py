@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .arrays import Floats, Ints, Partition, column_norms, ratio
+from .arrays import Floats, Ints, Mask, Partition, column_norms, ratio
 
 # A vector shorter than this, relative to the terms that were subtracted to form it, is zero.
 NOISE = 1e-13
@@ -58,10 +58,10 @@ class Basis:
         coefficients = np.linalg.solve(self._triangle, self.vectors.T @ weighted)
         return lengths + np.abs(coefficients).sum(axis=0)
 
-    def contains(self, values: Floats) -> bool:
-        """Whether an unweighted column lies in the span."""
-        weighted = (values * self.root)[:, None]
-        return bool(column_norms(self.residual(weighted)) <= NOISE * self.magnitude(weighted))
+    def contains(self, columns: Floats) -> Mask:
+        """Which unweighted columns lie in the span."""
+        weighted = columns * self.root[:, None]
+        return column_norms(self.residual(weighted)) <= NOISE * self.magnitude(weighted)
 
     def dense_vectors(self) -> Floats:
         """The basis with the block's dummies written out as columns."""
@@ -108,7 +108,7 @@ class Span:
 
     @cached_property
     def has_constant(self) -> bool:
-        return self.basis.contains(np.ones(len(self.root)))
+        return bool(self.basis.contains(np.ones((len(self.root), 1)))[0])
 
     def columns(self) -> Floats:
         """Every column, with the block written out as dummies."""

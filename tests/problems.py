@@ -5,6 +5,7 @@ import numpy as np
 from statsmodels_stability.arrays import Partition
 from statsmodels_stability.dummies import Design
 from statsmodels_stability.lower.claims import check
+from statsmodels_stability.lower.cones import ConeSearch
 from statsmodels_stability.lower.quadratic import QuadraticSearch
 from statsmodels_stability.problem import Problem
 from statsmodels_stability.targets.sign import Sign
@@ -26,3 +27,12 @@ def quadratic_bound(condition, work=4e7):
     if search.certificate is None:
         return 1, 0.0, None
     return *check(condition, search.certificate), search.certificate
+
+
+def cone_certificate(condition, share, steps=np.inf, work=np.inf):
+    """The certificate of a search for that share of the answer, cut off by steps or work."""
+    search = ConeSearch(condition, lambda ceiling: share * ceiling, lambda removed: None)
+    while not search.finished and steps > 0 and search.work < work:
+        search.step()
+        steps -= 1
+    return search.certificate()

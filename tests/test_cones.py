@@ -7,21 +7,16 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from designs import KINDS, awkward, exact_sign, sign_truth
-from problems import sign_target
+from problems import cone_certificate, sign_target
 from scipy.optimize import linprog
 
-from statsmodels_stability.lower.cones import ConeSearch
 from statsmodels_stability.lower.cones_check import check_cones, least_removal
 from statsmodels_stability.removal import solve_removal
 
 
 def prove(y, X, steps=40):
     (condition,) = sign_target(y, X).conditions(len(y))
-    search = ConeSearch(condition, lambda ceiling: 0.99 * ceiling, lambda removed: None)
-    for _ in range(steps):
-        if not search.finished:
-            search.step()
-    return condition, search.certificate()
+    return condition, cone_certificate(condition, 0.99, steps=steps)
 
 
 def violations(kind, inflate=0):

@@ -15,10 +15,9 @@ from designs import (
     panel,
     sign_truth,
 )
-from problems import quadratic_bound, sign_target
+from problems import cone_certificate, quadratic_bound, sign_target
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from statsmodels_stability.lower.cones import ConeSearch
 from statsmodels_stability.lower.cones_check import check_cones
 
 GROUPS = np.repeat(np.arange(10), [1, 5, 2, 3, 2, 4, 1, 3, 6, 3])
@@ -49,10 +48,8 @@ def certified(y, X, groups):
     (condition,) = sign_target(y, X, groups=groups).conditions(len(y))
     bounds = [quadratic_bound(condition)[0]]
     if condition.n_controls <= 3:
-        search = ConeSearch(condition, lambda ceiling: 0.95 * ceiling, lambda removed: None)
-        while not search.finished and search.work < 2e7:
-            search.step()
-        bounds.append(math.ceil(check_cones(condition, search.certificate())))
+        certificate = cone_certificate(condition, 0.95, work=2e7)
+        bounds.append(math.ceil(check_cones(condition, certificate)))
     return bounds
 
 

@@ -11,7 +11,7 @@ from statsmodels.regression.linear_model import (
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from ..arrays import Floats, Ints
-from ..dummies import dummy_families, dummy_supports
+from ..dummies import constant_columns, dummy_families, dummy_supports
 from . import reading
 
 _MOST_DEFAULT_LEVELS = 5
@@ -100,7 +100,7 @@ class Regression:
     def default_columns(self) -> list[int]:
         """Every column but the intercept and the levels of large categoricals."""
         exog = self.live(self.exog)
-        skipped = set(np.flatnonzero((exog == exog[0]).all(axis=0) & (exog[0] != 0)).tolist())
+        skipped = set(np.flatnonzero(constant_columns(exog)).tolist())
         for term in self.terms:
             if max(term.levels, default=0) > _MOST_DEFAULT_LEVELS:
                 skipped.update(term.columns)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Ints, Mask, Partition
 from ..dummies import SparseDirection
-from ..problem import Problem
+from ..problem import SAFETY, Problem
 from ..span import NOISE, Basis
 
 
@@ -73,7 +73,7 @@ class Cells:
         self.partition = Partition.from_labels(labels) if (labels >= 0).any() else None
         unchanged = not (rare or len(spared)) and dense is span.dense
         self.basis = span.basis if unchanged else Basis(dense, self.partition, span.root)
-        self.rounding = 30 * NOISE * self.basis.condition
+        self.rounding = SAFETY * NOISE * self.basis.condition
         self.genuine: Mask = np.zeros(0, dtype=bool)
         self.partial = False
         if self.partition and not problem.units:

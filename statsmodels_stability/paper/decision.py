@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import number
-from ..arrays import Floats, column_norms
+from ..arrays import Floats
 from ..audit import audit
 from ..dummies import Design
 from ..lower.conditions import Determinant
@@ -14,7 +14,7 @@ from ..lower.cones import ConeSearch
 from ..lower.cones_check import check_cones
 from ..problem import Problem
 from ..schedule import BASE_WORK
-from ..span import NOISE, independent_columns
+from ..span import independent_columns
 from ..targets.sign import Sign
 from .sample import Sample
 
@@ -90,8 +90,7 @@ def _moment_condition(sample: Sample) -> Determinant | None:
     """The moment conditions with the coefficient at zero, if cones can handle them."""
     ones, others = np.ones(sample.n), sample.X[:, 1:]
     others = others[:, independent_columns(others)]
-    span = Design(sample.Z, ones).controls().basis
-    exogenous = column_norms(span.residual(others)) <= NOISE * span.magnitude(others)
+    exogenous = Design(sample.Z, ones).controls().basis.contains(others)
     controls = Design(others[:, exogenous], ones).controls()
     n_controls = int(exogenous.sum())
     excluded = independent_columns(np.hstack([others[:, exogenous], sample.Z]))[n_controls:]
