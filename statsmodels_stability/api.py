@@ -1,13 +1,14 @@
 """The front door: check the arguments, run the audits and build the records."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from .arguments import check_execution, checked_settings, chosen_columns
 from .extract.reading import unwrap
-from .records import build_record
+from .records import MISTAKEN_ERRORS, build_record
 from .results import StabilityResults
 from .study import Study
 
@@ -60,8 +61,8 @@ def finite_sample_stability(
     gap : float
         Stop once the bounds are within this share of each other. 0 asks for the exact answer.
     time_limit : float, optional
-        Seconds for the whole call. Running out returns the valid bounds found so far, which then
-        depend on the machine.
+        Seconds for the whole call, apart from starting workers. Running out returns the valid
+        bounds found so far, which then depend on the machine.
     n_jobs : int
         Coefficients audited at once, through joblib. The numbers do not depend on it.
     progress : bool, optional
@@ -78,8 +79,8 @@ def finite_sample_stability(
     TypeError
         If the model is not supported, or an argument has the wrong type.
     ValueError
-        If a coefficient is unknown, the data are missing or not finite, or an argument is out of
-        range.
+        If a coefficient is unknown, the data are missing or not finite, an argument is out of
+        range, or the fit's own estimate or standard error cannot be reproduced.
 
     Examples
     --------
@@ -91,15 +92,18 @@ def finite_sample_stability(
     >>> record.lower <= record.upper == len(record.dropped)
     True
     """
-    started = time.time()
     from .execution import run_audits  # Loads SCIP, which importing the package should not.
 
+    started = time.time()
     settings = checked_settings(target, value, alpha, effort, gap, time_limit)
     check_execution(n_jobs, progress)
     study = Study(results, settings, groups)
     columns = chosen_columns(params, study.regression)
     found = run_audits(study, columns, started, int(n_jobs), progress)
     records = [build_record(study, *pair) for pair in zip(columns, found, strict=True)]
+    for record in records:
+        if MISTAKEN_ERRORS in record.note:
+            warnings.warn(f"{record.name}: {record.note}", stacklevel=2)
     audit = StabilityResults(records, settings, study)
     _AUDITS.setdefault(unwrap(results), {})[target] = audit
     return audit

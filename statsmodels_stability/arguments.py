@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,13 +13,14 @@ from .extract.regression import Regression
 from .study import Settings
 from .suggestions import suggestion
 
+_LARGEST: Any = sys.float_info.max  # `math.isfinite` overflows on a huge integer.
 TARGETS = ("sign", "significance", "significant_reversal")
 
 
 def number(name: str, value: Any, allowed: Callable[[float], bool], expected: str) -> float:
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
-    if not (math.isfinite(value) and allowed(float(value))):
+    if not (-_LARGEST <= value <= _LARGEST and allowed(float(value))):
         raise ValueError(f"`{name}` must be {expected}, not {value!r}.")
     return float(value)
 

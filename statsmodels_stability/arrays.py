@@ -67,7 +67,12 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 
 def column_norms(matrix: Floats) -> Floats:
-    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    for column in np.flatnonzero(~((norms > 1e-140) & (norms < 1e140))):
+        # The squares may have left the range of a double.
+        if 0 < (peak := np.abs(matrix[:, column]).max(initial=0.0)) < np.inf:
+            norms[column] = peak * np.linalg.norm(matrix[:, column] / peak)
+    return norms
 
 
 def row_squares(matrix: Floats) -> Floats:

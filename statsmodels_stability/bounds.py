@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 from .arrays import Floats, Ints
+from .lower.certificates import Proof
 from .lower.claims import Claim
 from .targets.base import Target
 from .upper.weights import FractionalWitness
@@ -26,7 +26,7 @@ class Bounds:
     fractional_lower: float | None = None
     kept: Floats | None = None
     obstacle: str = ""
-    proof: dict[str, Any] = field(default_factory=dict)
+    proof: Proof | None = None
 
 
 class Ledger:
@@ -35,7 +35,9 @@ class Ledger:
     def __init__(self, target: Target, gap: float) -> None:
         self.target = target
         self.gap = gap
-        self.witness = Witness(target.verdict, target.problem.n_units, target.verdict_work)
+        self.witness = Witness(
+            target.verdict, target.problem.n_units, target.verdict_work, target.widened
+        )
         numerator = target.numerator
         self.fractional = FractionalWitness(target.problem, *numerator) if numerator else None
         self.horizon = 0
@@ -46,7 +48,7 @@ class Ledger:
 
     def open_claims(self) -> None:
         """Fix the conditions to prove, for sets smaller than the witness found so far."""
-        self.horizon = self.target.horizon(self.witness.size)
+        self.horizon = int(self.target.horizon(self.witness.size))
         self.claims = [Claim(condition) for condition in self.target.conditions(self.horizon)]
 
     @property
@@ -115,10 +117,10 @@ class Ledger:
             fractional_lower=min(weight, fractional.size) if fractional else None,
             kept=fractional.kept if fractional else None,
             obstacle=self.target.obstacle if self.certified == 1 else "",
-            proof={
-                "horizon": self.horizon,
-                "conditions": [claim.certificates for claim in self.claims],
-                "enumerated": self.enumerated,
-                "prerequisite": self.inherited.proof if self.inherited else None,
-            },
+            proof=Proof(
+                self.horizon,
+                tuple(claim.certificates for claim in self.claims),
+                int(self.enumerated),
+                self.inherited.proof if self.inherited else None,
+            ),
         )

@@ -3,81 +3,85 @@
 import math
 import sys
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from .audit import audit
 from .bounds import Bounds
+from .process import one_thread
 from .study import Study
 from .upper.witness import Verdict
 
 _SECONDS_BEFORE_BAR = 2.0
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+class _Allowance(NamedTuple):
+    """The seconds that one call gives each process, from when that process starts work on it."""
+
+    call: str
+    seconds: float
+
+
+@lru_cache(maxsize=256)
+def _deadline(allowance: _Allowance) -> float:
+    return time.time() + allowance.seconds
 
 
 def run_audits(
     study: Study, columns: list[int], started: float, n_jobs: int, progress: bool | None
 ) -> list[Bounds]:
-    limit = study.settings.time_limit
-    deadline = math.inf if limit is None else started + limit
     workers = 1
     if n_jobs != 1 and len(columns) > 1:
         import joblib
 
         workers = joblib.effective_n_jobs(n_jobs)
+        with one_thread():
+            study.share()
+    limit = study.settings.time_limit
+    left = math.inf if limit is None else started + limit - time.time()
+    allowance = _Allowance(uuid.uuid4().hex, left)
     turns = [math.ceil((len(columns) - done) / workers) for done in range(len(columns))]
     names = [study.regression.names[column] for column in columns]
     found = []
     with _progress_bar(len(columns), progress) as show:
         if workers == 1:
             audits: Iterator[Bounds] = (
-                _audit_column(study, column, deadline, turn, partial(show, name, 0))
+                _audit_column(study, column, allowance, turn, partial(show, name, 0))
                 for column, turn, name in zip(columns, turns, names, strict=True)
             )
         else:
-            study.design  # noqa: B018  # Computed once here, not in every worker.
             calls = [
-                joblib.delayed(_audit_column)(study, column, deadline, turn)
+                joblib.delayed(_audit_column)(study, column, allowance, turn)
                 for column, turn in zip(columns, turns, strict=True)
             ]
             try:
                 pool = joblib.Parallel(n_jobs, return_as="generator")
             except ValueError:  # Some backends hand back their results only at the end.
                 pool = joblib.Parallel(n_jobs)
-            audits = _on_one_thread(lambda: pool(calls))
+            audits = pool(calls)
         for bounds, name in zip(audits, names, strict=True):
             found.append(bounds)
             show(name, 1, bounds.lower, None if bounds.dropped is None else len(bounds.dropped))
     return found
 
 
-def _on_one_thread(start: Callable[[], Iterator[Bounds]]) -> Iterator[Bounds]:
-    # Workers that are threads would otherwise undo each other's limits.
-    with _thread_pools().limit(limits=1):
-        yield from start()
-
-
 def _audit_column(
     study: Study,
     column: int,
-    deadline: float,
+    allowance: _Allowance,
     turns_left: int,
     report: Callable[[int, int | None], None] | None = None,
 ) -> Bounds:
-    now = time.time()
+    deadline, now = _deadline(allowance), time.time()
     if now >= deadline and (bounds := _unaudited(study, column)):
         return bounds
     # The order of a threaded sum depends on the thread count, and the numbers must not.
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         settings = study.settings
         # A turn too short to find any set would be wasted, so early coefficients may overrun.
         least = 3e-7 * study.regression.exog.size
@@ -92,7 +96,7 @@ def _unaudited(study: Study, column: int) -> Bounds | None:
     if not regression.plainly_differs(column, value):
         return None
     if study.settings.target != "sign":
-        tested = not math.isnan(study.pvalues.get(regression.names[column], math.nan))
+        tested = not math.isnan(study.printed[column].pvalue(value))
         return Bounds(estimate, 1, "none", None, None, None, "time_limit") if tested else None
     everything, nothing_left = np.arange(study.n_units), Verdict("unidentified", math.nan)
     fractional = regression.instrument is None

@@ -6,29 +6,32 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Ints
-from .extract.reading import missing_positions, source_table
 from .extract.regression import Regression
 from .suggestions import suggestion
 
 
 class Grouping(NamedTuple):
-    """Each row's group (-1 if all of it has zero weight), the labels, and any source column."""
+    """Each row's group (-1 if all of it has zero weight), the labels, and any source column.
+
+    `lost` has the group of each row lost to a missing value, or -1; None if they were not given.
+    """
 
     codes: Ints
     labels: pd.Index
     column: str | None
+    lost: Ints | None = None
 
 
-def resolve_groups(groups: Any, results: Any, regression: Regression) -> Grouping:
+def resolve_groups(groups: Any, regression: Regression) -> Grouping:
     if isinstance(groups, Grouping):
         return groups
+    groups = groups.to_pandas() if hasattr(groups, "to_pandas") else groups
     name, column = getattr(groups, "name", None), groups if isinstance(groups, str) else None
     if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
         groups = groups.iloc[:, 0]
     if isinstance(groups, str):
-        name, labels = groups, _named(groups, results, regression)
-    else:
-        labels = _aligned(groups, regression, missing_positions(results))
+        groups = _named(groups, regression)
+    name, labels = column or name, _aligned(groups, regression)
 
     missing = np.flatnonzero(labels.isna().to_numpy()[regression.rows])
     if len(missing):
@@ -37,16 +40,47 @@ def resolve_groups(groups: Any, results: Any, regression: Regression) -> Groupin
             f"{regression.labels[regression.rows[missing[0]]]}. Label them, or drop them and refit."
         )
     distinct = pd.Index(labels.iloc[regression.rows].unique(), name=name, tupleize_cols=False)
-    return Grouping(distinct.get_indexer(pd.Index(labels, tupleize_cols=False)), distinct, column)
+    codes = distinct.get_indexer(pd.Index(labels, tupleize_cols=False))
+    lost = None
+    if len(regression.lost) and len(groups) == len(codes) + len(regression.lost):
+        given = pd.Series(groups)
+        order = getattr(regression.table, "index", given.index)
+        if isinstance(groups, pd.Series) and given.index.is_unique and len(order) == len(given):
+            given = given.reindex(order) if order.isin(given.index).all() else given
+        lost = distinct.get_indexer(pd.Index(given.iloc[regression.lost], tupleize_cols=False))
+    return Grouping(codes, distinct, column, lost)
 
 
-def _named(name: str, results: Any, regression: Regression) -> pd.Series:
+def units_of_lost_rows(grouping: Grouping | None, regression: Regression) -> Ints:
+    """The unit that takes each lost row with it, or -1.
+
+    Labels for the fitted rows alone are extended by a column that groups those rows alike.
+    """
+    lost, table = regression.lost, regression.table
+    if grouping and grouping.lost is not None:
+        return grouping.lost
+    if grouping and len(lost) and isinstance(table, pd.DataFrame):
+        live = grouping.codes >= 0
+        sources = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+        sources = [column for _, column in table.items()] + sources
+        for source in sorted(sources, key=lambda source: source.name != grouping.labels.name):
+            if len(source) == len(live) + len(lost) and pd.api.types.is_hashable(source.array[0]):
+                levels = pd.factorize(source)[0]
+                fitted, units = np.delete(levels, lost)[live], np.full(len(levels) + 1, -1)
+                units[fitted] = grouping.codes[live]
+                alike = len(np.unique(fitted)) == len(grouping.labels)
+                if alike and np.array_equal(units[fitted], grouping.codes[live]):
+                    return units[levels[lost]]
+    return np.full(len(lost), -1)
+
+
+def _named(name: str, regression: Regression) -> Any:
     """A column of the model's data, or else a level of its index."""
-    table, missing = source_table(results), missing_positions(results)
+    table = regression.table
     known = [] if table is None else list(table.keys())
     if name not in known:
         if name in regression.labels.names:
-            return pd.Series(regression.labels.get_level_values(name))
+            return regression.labels.get_level_values(name).array
         hint = suggestion(name, map(str, known)) if known else "It has no named columns."
         raise ValueError(
             f"`groups`: the model's data have no column {name!r}. {hint} "
@@ -55,23 +89,23 @@ def _named(name: str, results: Any, regression: Regression) -> pd.Series:
     # statsmodels keeps the user's own table, which may have been sorted since the fit.
     fitted = {
         regression.outcome_name: regression.endog,
-        **dict(zip(regression.names, regression.exog.T, strict=True)),
+        **dict(zip(regression.columns, regression.exog.T, strict=True)),
     }
     unchanged = []
-    for column in [column for column in fitted if column in known][:5]:
-        now = pd.to_numeric(_aligned(table[column], regression, missing), errors="coerce")
+    for column in [column for column in fitted if known.count(column) == 1][:5]:
+        now = pd.to_numeric(_aligned(table[column], regression), errors="coerce")
         unchanged.append(np.allclose(now.to_numpy(float, na_value=np.nan), fitted[column], atol=0))
     if unchanged and np.mean(unchanged) <= 0.5:
         raise ValueError(
             f"The data have changed since the fit, so {name!r} may not line up with the fitted "
             "rows. Fit the model again."
         )
-    return _aligned(table[name], regression, missing)
+    return table[name]
 
 
-def _aligned(groups: Any, regression: Regression, missing: Ints) -> pd.Series:
+def _aligned(groups: Any, regression: Regression) -> pd.Series:
     """One label for each row of the design matrix."""
-    fitted = regression.labels
+    fitted, missing = regression.labels, regression.lost
     flat = isinstance(groups, list | tuple) or np.ndim(groups) == 1
     labels = pd.Series(groups) if flat and not isinstance(groups, dict) else None
     if labels is None or (len(labels) and isinstance(labels.iloc[0], list | np.ndarray)):

@@ -11,6 +11,16 @@ _MOST_CANCELLATION = 1e10
 
 
 def check_precision(problem: Problem, name: str) -> None:
+    with np.errstate(all="ignore"):
+        try:
+            failed = np.isnan(problem.full_fit.excess)
+        except np.linalg.LinAlgError:
+            failed = True
+    if failed:
+        raise ValueError(
+            f"The audit of {name!r} would overflow or underflow: a column, the weights or `value` "
+            "is beyond 1e130 in size, or below 1e-130. Rescale it, and fit again."
+        )
     if problem.cancellation > _MOST_CANCELLATION or _is_swamped(problem):
         raise ValueError(
             f"Too few digits are left to audit {name!r}: some columns nearly cancel, or a few "

@@ -14,6 +14,11 @@ from .span import NOISE, Basis, Span, orthonormalise
 SAFETY = 30.0
 
 
+def in_range(magnitudes: Floats) -> bool:
+    """Whether products of vectors this long, and their rounding, stay within a double."""
+    return bool(((magnitudes == 0) | ((magnitudes > 1e-130) & (magnitudes < 1e130))).all())
+
+
 class Fit(NamedTuple):
     """The audited coefficient under some weights.
 
@@ -22,7 +27,8 @@ class Fit(NamedTuple):
     estimate
         NaN if the coefficient is not identified.
     excess
-        The estimate's distance from `value` in units of rounding noise; zero if unidentified.
+        The estimate's distance from `value` in units of rounding noise; zero if unidentified, and
+        NaN if the fit failed, which is evidence of nothing.
     """
 
     estimate: float
@@ -173,6 +179,8 @@ class Problem:
     def _fit(self, basis: Basis) -> Fit:
         full = basis is self.controls.basis
         residuals, magnitudes = self._partialled if full else self.partial_out(basis)
+        if not in_range(magnitudes):
+            return Fit(np.nan, np.nan)
         y, x = residuals[:, 0], residuals[:, 1]
         noise_y, noise_x = NOISE * magnitudes[:2]
         if self.instruments is not None:

@@ -1,7 +1,8 @@
 """The audit of one coefficient, in the user's terms."""
 
 import math
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,12 +10,17 @@ import pandas as pd
 
 from .arrays import Floats, Ints
 from .extract.refitting import refit
+from .lower.certificates import Proof
 from .report import wording
 from .report.comparison import compare_rows
 
 if TYPE_CHECKING:
     from .bounds import Bounds
     from .study import Study
+
+MISTAKEN_ERRORS = (
+    "statsmodels' cluster errors for IV2SLS use the regressors where their fitted values belong."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +98,7 @@ class CoefficientStability:
     stopped: str
     note: str
     _column: int
-    _proof: dict[str, Any] = field(default_factory=dict)
+    _proof: Proof | None = None
     _study: "Study | None" = None
 
     def __post_init__(self) -> None:
@@ -110,11 +116,30 @@ class CoefficientStability:
         Returns
         -------
         RegressionResults
-            statsmodels' fit on the remaining rows of the original design matrix. Where the
-            coefficient is unidentified, statsmodels still prints a number, which means nothing.
+            What the user's own call gives on the other rows. Where the coefficient is
+            unidentified, statsmodels may still print a number, which means nothing.
+
+        Warns
+        -----
+        RuntimeWarning
+            If statsmodels loses precision, so that it disagrees with `estimate_after`.
         """
         study, positions = self._witnessed()
-        return refit(study.regression, positions)
+        kept = study.subsample(np.unique(study.unit_of_row[positions]))
+        results, columns = refit(study.regression, kept, with_formula=True)
+        after, position = self.estimate_after, columns[self._column]
+        if after is not None and not math.isnan(after) and position >= 0:
+            shown = float(np.asarray(results.params)[position])
+            near = abs(shown - after) <= 1e-7 * abs(self.estimate - self.value)
+            if not (near or study.regression.agrees(self._column, shown, after, 1e-3)):
+                warnings.warn(
+                    f"statsmodels lost precision in the refit: it gives {shown:.6g} for "
+                    f"{self.name!r}, where {after:.6g} is accurate. Centre and rescale the "
+                    "columns, or drop the nearly collinear ones.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        return results
 
     def compare_dropped(self) -> pd.DataFrame:
         """Compare the dropped rows with the kept ones, to see who drives the result.
@@ -200,7 +225,7 @@ def build_record(study: "Study", column: int, bounds: "Bounds") -> CoefficientSt
     settings, dropped, verdict = study.settings, bounds.dropped, bounds.verdict
     name = study.regression.names[column]
     fitted = float(study.regression.params[column])
-    agrees = study.regression.agrees(column, bounds.estimate)
+    agrees = study.regression.agrees(column, fitted, bounds.estimate)
     return CoefficientStability(
         name=name,
         target=settings.target,
@@ -219,23 +244,26 @@ def build_record(study: "Study", column: int, bounds: "Bounds") -> CoefficientSt
         outcome=verdict.outcome if verdict else None,
         route=verdict.route if verdict else None,
         estimate_after=verdict.estimate if verdict else None,
-        pvalue=study.pvalues.get(name) if not math.isnan(bounds.estimate) else None,
+        pvalue=study.pvalue(column) if not math.isnan(bounds.estimate) else None,
         pvalue_after=verdict.pvalue if verdict else None,
         lower_method=bounds.lower_method,
         upper_method=bounds.upper_method,
         stopped=bounds.stopped,
-        note=" ".join(_notes(study, name, bounds, None if agrees else fitted)),
+        note=" ".join(_notes(study, column, bounds, None if agrees else fitted)),
         _column=column,
         _proof=bounds.proof,
         _study=study,
     )
 
 
-def _notes(study: "Study", name: str, bounds: "Bounds", disputed: float | None) -> list[str]:
+def _notes(study: "Study", column: int, bounds: "Bounds", disputed: float | None) -> list[str]:
     if math.isnan(bounds.estimate):
         return ["Not identified on the full sample, so there is no conclusion to overturn."]
     notes = []
-    if study.settings.target == "significance" and study.pvalues[name] >= study.settings.alpha:
+    if (
+        study.settings.target == "significance"
+        and (study.pvalue(column) or 0) >= study.settings.alpha
+    ):
         notes.append("Not significant on the full sample, so audited for becoming significant.")
     if bounds.lower == 0:
         notes.append(f"The estimate is already at {study.settings.value:g}.")
@@ -259,7 +287,12 @@ def _notes(study: "Study", name: str, bounds: "Bounds", disputed: float | None) 
     if disputed is not None:
         notes.append(
             f"statsmodels reports {disputed:.4g}, so it lost precision to the scales of the "
-            "columns, or the data changed after the fit. The audit uses its own estimate."
+            "columns. The audit uses its own estimate."
+        )
+    if (error := study.textbook_error(column)) is not None:
+        notes.append(
+            f"{MISTAKEN_ERRORS} The audit follows its standard error of "
+            f"{study.printed[column].error:.4g}; the right one is {error:.4g}."
         )
     if bounds.stopped == "time_limit":
         notes.append("The time limit ended the search; the bounds are valid.")

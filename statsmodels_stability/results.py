@@ -7,6 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from .arguments import number
+from .extract.regression import Regression
+from .process import one_thread
 from .records import CoefficientStability
 from .replication import file_format, provenance
 from .replication.verification import StabilityVerification, verify
@@ -127,7 +130,7 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         """
         return cls(*file_format.read(path))
 
-    def verify(self, results: Any) -> StabilityVerification:
+    def verify(self, results: Any, *, effort: float = 100.0) -> StabilityVerification:
         """Re-prove every bound from the data, with no search and no solver.
 
         Afterwards the records of a saved audit can also `refit`, plot and compare.
@@ -136,6 +139,9 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         ----------
         results : RegressionResults
             The audited model, fitted to the same data.
+        effort : float
+            The most work that the file may demand for each coefficient, on the scale of
+            `finite_sample_stability`.
 
         Returns
         -------
@@ -145,15 +151,19 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         Raises
         ------
         ValueError
-            If the data differ, or a bound does not follow.
+            If the data differ, a bound does not follow, or checking it needs more `effort`.
         """
+        effort = number("effort", effort, lambda e: e > 0, "a positive number, such as 100")
+        regression, description = Regression(results), self._description()
         try:
-            study, identical = provenance.rebuild(results, self._settings, self._description())
-        except (KeyError, IndexError, AttributeError) as error:
+            study, identical = provenance.rebuild(results, regression, self._settings, description)
+        except (LookupError, AttributeError, TypeError, ArithmeticError) as error:
             raise ValueError(
                 f"The audit's description of its data is damaged ({error!r}). Get an intact copy."
             ) from None
-        report = verify(self.values(), study, identical)
+        with one_thread():
+            version = description.get("version", file_format.VERSION)
+            report = verify(self.values(), study, identical, version, effort)
         self._records = {n: r if r._study else replace(r, _study=study) for n, r in self.items()}
         return report
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .arrays import Floats, Ints, Mask, Partition, column_norms, ratio
+from .arrays import Floats, Ints, Mask, Partition, column_norms, ratio, row_squares
 
 # A vector shorter than this, relative to the terms that were subtracted to form it, is zero.
 NOISE = 1e-13
@@ -62,6 +62,13 @@ class Basis:
         """Which unweighted columns lie in the span."""
         weighted = columns * self.root[:, None]
         return column_norms(self.residual(weighted)) <= NOISE * self.magnitude(weighted)
+
+    def leverage(self) -> Floats:
+        """Each row's entry on the diagonal of the projection."""
+        own = row_squares(self.vectors)
+        if self.block is None:
+            return own
+        return own + ratio(self.root**2, self.block.spread(self.mass))
 
     def dense_vectors(self) -> Floats:
         """The basis with the block's dummies written out as columns."""

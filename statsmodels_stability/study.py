@@ -1,6 +1,5 @@
 """Turn a regression and the user's question into one target a coefficient."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,13 +9,15 @@ import pandas as pd
 
 from .arrays import Floats, Ints, Partition
 from .dummies import Design
-from .extract.refitting import pvalues_of, pvalues_without
+from .extract.refitting import Subsample, printed, printed_on
 from .extract.regression import Regression
-from .grouping import resolve_groups
-from .inference import COVARIANCES, Inference
+from .grouping import resolve_groups, units_of_lost_rows
+from .inference import COVARIANCES, Inference, Printed
 from .instruments import Roles, assign_roles
+from .levels import ColumnCount, Levels
 from .precision import check_precision
 from .problem import Problem
+from .reproduction import LEAST_DOUBT, check_estimate, check_test
 from .targets.base import Target
 from .targets.instrumented import InstrumentedSign
 from .targets.sign import Sign
@@ -44,7 +45,7 @@ class Study:
         self.roles = Roles([], [])
         if regression.instrument is not None:
             self.roles = assign_roles(regression.exog, regression.instrument, regression.names)
-        self.grouping = None if groups is None else resolve_groups(groups, results, regression)
+        self.grouping = None if groups is None else resolve_groups(groups, regression)
         self.unit_of_row: Ints = np.full(len(regression.endog), -1)
         self.unit_of_row[regression.rows] = np.arange(len(regression.rows))
         self._units = None
@@ -52,9 +53,19 @@ class Study:
             self.unit_of_row = self.grouping.codes
             self._units = Partition(self.unit_of_row[regression.rows])
         self.n_units = int(self.unit_of_row.max()) + 1
+        self.unit_of_lost = units_of_lost_rows(self.grouping, regression)
         tested = settings.target != "sign"
-        self._inference = self._build_inference() if tested else None
-        self.pvalues = pvalues_of(results, settings.value) if tested else {}
+        self.inference = self._build_inference() if tested else None
+        self.printed = printed(results) if tested else []
+
+    def pvalue(self, column: int) -> float | None:
+        """The fit's own, if a test is audited."""
+        return self.printed[column].pvalue(self.settings.value) if self.printed else None
+
+    @cached_property
+    def reprinted(self) -> list[Printed]:
+        """The figures of a refit that drops nothing."""
+        return printed_on(self.regression, self.subsample(np.zeros(0, dtype=np.intp)))
 
     @cached_property
     def _exogenous(self) -> list[int]:
@@ -68,6 +79,12 @@ class Study:
             return Design(regression.exog[:, self._exogenous], root)
         factors = [term.columns for term in regression.terms if term.levels and term.n_factors == 1]
         return Design(regression.live(regression.exog), root, factors)
+
+    def share(self) -> None:
+        """Do the work that coefficients share, so that no worker repeats it."""
+        self.design  # noqa: B018
+        if self.inference:
+            self.reprinted  # noqa: B018
 
     def problem(self, column: int) -> Problem:
         regression, (endogenous, excluded) = self.regression, self.roles
@@ -88,27 +105,39 @@ class Study:
         )
 
     def target(self, column: int) -> Target:
-        problem = self.problem(column)
-        check_precision(problem, self.regression.names[column])
-        if self.regression.contradicts(column, problem.full_fit.estimate, problem.rank):
-            raise ValueError(
-                "The model's arrays no longer give its coefficients, so they have changed since "
-                "the fit. Fit the model again."
-            )
+        """The conclusion about one coefficient, once the fit's figures for it are reproduced."""
+        problem, regression = self.problem(column), self.regression
+        check_precision(problem, regression.names[column])
+        estimate = problem.full_fit.estimate
+        check_estimate(regression, column, estimate, lambda: self.reprinted[column])
         sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
-        if self._inference is None:
+        if self.inference is None:
             return sign
-        regression, name = self.regression, self.regression.names[column]
-        pvalue = self.pvalues.get(name, math.nan)
+        shown, doubt = self.printed[column], LEAST_DOUBT
         if problem.full_fit.identified:
-            _check_test(regression, problem, column, pvalue)
+            with np.errstate(all="ignore"):
+                own = self.inference.fresh(problem, np.ones(problem.n_units))
+            doubt = check_test(regression, column, estimate, own, shown, self.reprinted[column])
 
-        def pvalue_without(units: Ints) -> float:
-            found = pvalues_without(regression, self.positions(units), self.settings.value)
-            return found.get(name, math.nan)
+        def rerun(units: Ints) -> Printed:
+            return printed_on(regression, self.subsample(units))[column]
 
         kind = Significance if self.settings.target == "significance" else SignificantReversal
-        return kind(sign, self._inference, pvalue_without, pvalue)
+        significant = shown.pvalue(self.settings.value) < self.settings.alpha
+        return kind(sign, self.inference, rerun, significant, doubt)
+
+    def textbook_error(self, column: int) -> float | None:
+        """The right standard error, where statsmodels clusters a two-stage fit wrongly."""
+        if not (self.inference and self.inference.clusterings and self.roles.endogenous):
+            return None
+        problem = self.problem(column)
+        with np.errstate(all="ignore"):
+            return self.inference.fresh(problem, np.ones(problem.n_units), projected=True).error
+
+    def subsample(self, units: Ints) -> Subsample:
+        """What the user's call is given once some units are dropped."""
+        rows = np.delete(np.arange(len(self.unit_of_row)), self.positions(units))
+        return Subsample(rows, ~np.isin(self.unit_of_lost, units))
 
     def positions(self, units: Ints) -> Ints:
         """The rows of the design matrix that make up some units."""
@@ -134,29 +163,23 @@ class Study:
                 "dropping rows from it is not well defined here. Refit with nonrobust, HC0 to HC3 "
                 "or cluster errors, or audit `target='sign'`, which works with any covariance."
             )
+        corrected, levels = regression.cov_kwds.get("use_correction", True), regression.levels
+        if levels is None and cov_type == "cluster" and corrected:
+            raise ValueError(
+                "The cluster correction counts the formula's columns, and its categoricals cannot "
+                "be evaluated again: the data have changed since the fit, or they use variables "
+                "from outside the data. Put each in a column of the data, and fit again."
+            )
+        levels = levels or Levels(len(regression.names))
+        n_columns = ColumnCount(levels, self.unit_of_row, self.unit_of_lost)
         return Inference(
             cov_type,
             regression.use_t,
             self.settings.alpha,
-            len(regression.names) if regression.instrument is None else None,
+            n_columns if regression.instrument is None else None,
             self.unit_of_row,
             regression.rows,
             regression.cluster_codes(),
-            regression.cov_kwds.get("use_correction", True),
+            corrected,
             regression.cov_kwds.get("adjust_df", True),
-        )
-
-
-def _check_test(regression: Regression, problem: Problem, column: int, pvalue: float) -> None:
-    name = regression.names[column]
-    if math.isnan(pvalue):
-        raise ValueError(
-            f"statsmodels gives no p-value for {name!r}, so it has no significance to audit. "
-            "Choose another covariance, or audit `target='sign'`."
-        )
-    same_df = regression.df_resid == len(regression.endog) - problem.rank
-    if not (same_df and regression.agrees(column, problem.full_fit.estimate)):
-        raise ValueError(
-            f"statsmodels' test of {name!r} has lost precision to the scales or near-collinearity "
-            "of the columns. Rescale them or drop the redundant ones, and fit again."
         )

@@ -2,7 +2,7 @@
 
 import copy
 import html
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -47,13 +47,13 @@ def stability_info(
 
 
 def stability_rows(
-    models: Sequence[Any], params: str | Sequence[str], *, markup: str = "text", **options: Any
+    models: Iterable[Any], params: str | Sequence[str], *, markup: str = "text", **options: Any
 ) -> dict[str, list[str]]:
     """Stability rows as `custom_model_stats` for `maketables.ETable`, or for any other table.
 
     Parameters
     ----------
-    models : list of results
+    models : iterable of results
         The table's models, in order.
     params : str or list of str
         The coefficients. A model that lacks one, or is of another kind, gets empty cells.
@@ -68,7 +68,8 @@ def stability_rows(
         Each row's label, and its cell for each model.
     """
     protect = _chosen_escape(markup, _ESCAPES)
-    models = list(models) if isinstance(models, Sequence) else [models]
+    models = models.values() if isinstance(models, Mapping) else models
+    models = list(models) if isinstance(models, Iterable) else [models]
     known = [name for model in models for name in _coefficients(model)]
     for name in _names(params):
         if name not in known:

@@ -24,3 +24,14 @@ def data():
 @pytest.fixture
 def results(data):
     return smf.ols("y ~ x + z", data).fit()
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    try:
+        from statsmodels.formula import options
+    except ImportError:
+        if request.param == "formulaic":
+            pytest.skip("this statsmodels has one formula engine")
+    else:
+        monkeypatch.setattr(options, "formula_engine", request.param)

@@ -32,3 +32,11 @@ CASES = {
     "just_identified": (lambda: instrumented(["capital"]), {}),
     "over_identified": (lambda: instrumented(["capital", "year"]), {}),
 }
+
+
+def emptied():
+    """Version 1 saved a p-value for this one that a rerun of the formula does not give."""
+    data = sm.datasets.grunfeld.load_pandas().data
+    clusters = {"groups": data.firm.factorize()[0]}
+    model = smf.ols("invest ~ value + capital + C(firm)", data)
+    return model.fit(cov_type="cluster", cov_kwds=clusters)

@@ -1,6 +1,7 @@
 """The cone certificate alone."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,11 +60,11 @@ def test_any_multipliers_give_a_valid_bound():
     y, X = awkward("plain", 1, n=10, effect=2.0)
     truth = sign_truth(exact_sign(y, X), np.arange(10))
     condition, certificate = prove(y, X)
-    good = certificate["multipliers"]
+    good = certificate.multipliers
     for seed, size in enumerate([0.01, 0.1, 1, 100]):
         noise = size * np.abs(good).mean() * np.random.default_rng(seed).normal(size=good.shape)
-        assert check_cones(condition, certificate | {"multipliers": good + noise}) <= truth
-    assert check_cones(condition, certificate | {"multipliers": 0 * good}) == 0
+        assert check_cones(condition, replace(certificate, multipliers=good + noise)) <= truth
+    assert check_cones(condition, replace(certificate, multipliers=0 * good)) == 0
 
 
 def test_least_removal():

@@ -11,17 +11,6 @@ def audit_x(results, **options):
     return results.finite_sample_stability("x", gap=0, **options)["x"]
 
 
-@pytest.fixture(params=["patsy", "formulaic"])
-def engine(request, monkeypatch):
-    try:
-        from statsmodels.formula import options
-    except ImportError:
-        if request.param == "formulaic":
-            pytest.skip("this statsmodels has one formula engine")
-    else:
-        monkeypatch.setattr(options, "formula_engine", request.param)
-
-
 @pytest.mark.parametrize(
     "index",
     [

@@ -100,7 +100,7 @@ def test_fixed_effects_that_empty():
     record = results.finite_sample_stability()["x"]
     assert record.lower >= 2 / 3 * record.upper > 10
     assert record.lower_method == "absorbed quadratic"
-    emptied = refit(record._study.regression, np.arange(4))
+    emptied = refit(record._study.regression, record._study.subsample(np.arange(4))).results
     assert "unit_0" not in emptied.params
 
 

@@ -1,6 +1,7 @@
 """The quadratic certificates, their floors and their cell tables, each alone."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -74,8 +75,9 @@ def test_a_raised_count_or_lowered_share_is_not_accepted():
     (condition,) = sign_target(y, X).conditions(200)
     bound, _, certificate = quadratic_bound(condition)
     assert check(condition, certificate)[0] == bound > 10
-    assert check(condition, certificate | {"units": 2 * bound})[0] == 1
-    assert check(condition, certificate | {"share": certificate["share"] / 2})[0] == 1
+    assert check(condition, replace(certificate, units=2 * bound))[0] == 1
+    floor = replace(certificate.floor, share=certificate.floor.share / 2)
+    assert check(condition, replace(certificate, floor=floor))[0] == 1
 
 
 @pytest.mark.parametrize("method", ["leverage", "quartic", "pairs"])
@@ -88,7 +90,7 @@ def test_floor_lies_under_every_kept_gram_matrix(kind, method):
     basis = cells.basis
     floor = Floor(cells, rng.uniform(0.3, 1, 19))
     for k in (2, 1, 3):
-        matrix = floor_matrix(floor, floor_terms(floor, method, k, 0.1, 1.0) | {"units": k})
+        matrix = floor_matrix(floor, floor_terms(floor, method, k, 0.1, 1.0), k)
         for dropped in itertools.combinations(range(19), k):
             kept = problem.kept(list(dropped))
             moved = Basis(np.zeros((19, 0)), basis.block, basis.root * kept)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from saved_cases import CASES
+from saved_cases import CASES, emptied
 
 from statsmodels_stability import StabilityResults
 
@@ -220,7 +220,7 @@ def test_unreadable_files(tmp_path):
         (text[: len(text) // 2], "truncated"),
         ("", "truncated"),
         ("[1, 2]", "not a saved audit"),
-        (text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
     ]:
         (tmp_path / "audit.json").write_text(contents)
         with pytest.raises(ValueError, match=message):
@@ -248,3 +248,10 @@ def test_saved_results_load_without_this_package(results, tmp_path):
         "for name in ('audited', 'refit'): sm.load(f'{name}.pickle').summary()"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
+
+
+def test_true_bounds_of_version_1_verify_despite_an_outdated_p_value(tmp_path):
+    report = StabilityResults.from_json(FIXTURES / "emptied_levels.json").verify(emptied())
+    assert report.complete and "rerunning the formula gives a p-value" in str(report)
+    with pytest.raises(ValueError, match="p-value"):
+        load(saved("emptied_levels") | {"version": 2}, tmp_path).verify(emptied())

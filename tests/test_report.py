@@ -4,6 +4,7 @@ import html
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -159,3 +160,8 @@ def test_interval_plot(awkward_names):
     figure.savefig(io.BytesIO())
     widths = [bar.get_width() for bar in figure.axes[0].containers[0]]
     assert widths == pytest.approx([100 * record.lower / 60 for record in audit.values()])
+
+
+@pytest.mark.parametrize("wrap", [iter, pd.Series, lambda models: dict(enumerate(models)).values()])
+def test_any_iterable_of_models(results, wrap):
+    assert stability_rows(wrap([results, results]), "x") == stability_rows([results, results], "x")

@@ -47,6 +47,8 @@ def overturner(fit, target, alpha=0.05):
             results = fit(kept)
         except (ZeroDivisionError, np.linalg.LinAlgError):
             return False
+        if results.bse[0] < 1e-12 < results.ssr:  # Two-way errors that cancel leave only rounding.
+            return False
         if target == "significant_reversal":
             return results.pvalues[0] < alpha and results.params[0] * full.params[0] < 0
         pvalue = results.pvalues[0]
@@ -101,7 +103,7 @@ def test_enumeration_agrees_with_instruments(kind, covariance):
 
 def designs(covariance):
     """Fits and groupings whose corrections change as rows go: zero weights and emptied dummies."""
-    y, X = awkward("rare dummy", 1, n=24)
+    y, X = awkward("rare dummy", 2, n=24)
     yield fitter(y, X, covariance, np.arange(24.0) % 5, use_t=True), None
     y, X, units = panel(0, [3] * 9)
     yield fitter(y, X, covariance, use_t=True), units

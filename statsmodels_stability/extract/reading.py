@@ -1,25 +1,13 @@
 """Take arrays, labels and terms from a fitted model, and refuse what cannot be audited."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import (
-    OLS,
-    WLS,
-    RegressionResults,
-)
+from statsmodels.regression.linear_model import OLS, WLS, RegressionResults
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from ..arrays import Floats, Ints
-
-
-class Term(NamedTuple):
-    """A term of the formula: its columns, and the number of levels of each categorical in it."""
-
-    columns: list[int]
-    levels: list[int]
-    n_factors: int
 
 
 def unwrap(results: Any) -> Any:
@@ -47,6 +35,11 @@ def supported_model(results: Any) -> Any:
         raise TypeError(
             f"{type(model).__name__} is not least squares on independent rows, so dropping rows "
             "from it is not covered. Audit an OLS, WLS or IV2SLS fit instead."
+        )
+    if not all(hasattr(results, name) for name in ("cov_type", "normalized_cov_params")):
+        raise TypeError(
+            f"{type(results).__name__} does not hold a least-squares estimate. Audit an OLS, WLS "
+            "or IV2SLS fit instead."
         )
     if getattr(results, "regularized", False):
         raise TypeError(
@@ -104,52 +97,55 @@ def instrument_values(model: Any) -> Floats:
         raise ValueError(f"In `instrument`: {str(error).split('. ')[0]}. {remedy}") from None
 
 
-def row_weights(model: Any) -> Floats:
-    weights = finite(np.broadcast_to(getattr(model, "weights", 1.0), len(model.endog)), ["weights"])
-    if (weights < 0).any() or not weights.any():
+def given_weights(model: Any) -> Any:
+    """The weights in the user's own type. OLS keeps any that it is given, and ignores them."""
+    weights = np.broadcast_to(model.weights if is_weighted(model) else 1.0, len(model.endog))
+    if (finite(weights, ["weights"]) < 0).any() or not weights.any():
         raise ValueError(
             "Weights must be non-negative and not all zero. Correct them and fit again."
         )
     return weights
 
 
-def _missing(model: Any) -> Ints:
+def is_weighted(model: Any) -> bool:
+    return isinstance(model, WLS) and not isinstance(model, OLS)
+
+
+def effective_weights(given: Any) -> Floats:
+    """The weights that the fit used: NumPy takes the root of `int8` to three digits."""
+    if given.dtype.itemsize >= 8:
+        return np.asarray(given, dtype=float)
+    return np.sqrt(given).astype(float) ** 2
+
+
+def missing_positions(model: Any) -> Ints:
+    """The positions, in the data as given, of the rows that were lost to missing values."""
     return np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
 
 
-def missing_positions(results: Any) -> Ints:
-    """The positions, in the data as given, of the rows that were lost to missing values."""
-    return _missing(unwrap(results).model)
-
-
-def source_table(results: Any) -> Any:
+def source_table(model: Any) -> Any:
     """The formula's data, or else a data frame of regressors; None for plain arrays."""
-    data = unwrap(results).model.data
-    table = getattr(data, "frame", data.orig_exog)
+    table = getattr(model.data, "frame", model.data.orig_exog)
+    table = table.to_pandas() if hasattr(table, "to_pandas") else table
     return table if hasattr(table, "keys") else None
+
+
+def cluster_terms(groups: Any, n_rows: int) -> Ints:
+    """Cluster codes, one column a dimension and then any intersection, as statsmodels finds them.
+
+    Missing labels form one cluster in each dimension, and one apiece in the intersection.
+    """
+    labels = np.asarray(groups).reshape(n_rows, -1)
+    terms = [np.unique(column, return_inverse=True)[1] for column in labels.T]
+    if len(terms) == 2:
+        cells = terms[0] * (terms[1].max() + 1) + terms[1]
+        terms.append(np.where(pd.isna(labels).any(axis=1), -1 - np.arange(n_rows), cells))
+    return np.column_stack([pd.factorize(codes)[0] for codes in terms])
 
 
 def row_labels(model: Any) -> pd.Index:
     """The index of the rows fitted; for arrays, their positions before missing rows went."""
     if model.data.row_labels is not None:
         return model.data.row_labels
-    missing = _missing(model)
+    missing = missing_positions(model)
     return pd.Index(np.delete(np.arange(len(model.endog) + len(missing)), missing))
-
-
-def formula_terms(model: Any) -> list[Term]:
-    spec = vars(model.data).get("model_spec") or vars(model.data).get("design_info")
-    if spec is None or list(spec.column_names) != list(model.exog_names):
-        return []
-    if hasattr(spec, "factor_infos"):  # patsy
-        levels = {f: info.categories for f, info in spec.factor_infos.items()}
-    else:  # formulaic
-        levels = {f: state.levels for f, state in spec.factor_contrasts.items()}
-    return [
-        Term(
-            list(range(columns.start, columns.stop)),
-            [len(levels[factor]) for factor in term.factors if levels.get(factor) is not None],
-            len(term.factors),
-        )
-        for term, columns in spec.term_slices.items()
-    ]

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import (
-    OLS,
-)
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, column_norms
 from ..dummies import constant_columns, dummy_families, dummy_supports
+from ..levels import Levels
+from ..process import silenced
 from . import reading
+from .formulas import Formula
 
 _MOST_DEFAULT_LEVELS = 5
-_FORMULA_ATTRIBUTES = ("formula", "design_info", "model_spec", "frame")
+_FORMULA_ATTRIBUTES = ("formula", "design_info", "model_spec")
 
 
 class Regression:
@@ -33,35 +33,65 @@ class Regression:
         results = reading.unwrap(results)
         model = reading.supported_model(results)
         self.names = [str(name) for name in model.exog_names]
+        if len(self.names) != model.exog.shape[1]:
+            raise ValueError(
+                f"The model has {len(self.names)} names for its {model.exog.shape[1]} columns. "
+                "Give `exog_names` one name a column."
+            )
         self.columns = list(getattr(model.data.orig_exog, "columns", self.names))
         self.outcome_name = str(model.endog_names)
         self.endog = reading.finite(model.endog, [self.outcome_name])
         if self.endog.ndim != 1:
             raise ValueError("The model has several outcomes. Fit and audit one outcome at a time.")
         self.exog = reading.finite(model.exog, self.names)
+        self.dtypes = model.endog.dtype, model.exog.dtype
         self.instrument = reading.instrument_values(model) if isinstance(model, IV2SLS) else None
         self.instrument_names = reading.instrument_names(model) if isinstance(model, IV2SLS) else []
-        self.weights = reading.row_weights(model)
+        self.given_weights = reading.given_weights(model)
+        self.weights = reading.effective_weights(self.given_weights)
         self.rows: Ints = np.flatnonzero(self.weights > 0)
         self.params = np.asarray(results.params, dtype=float)
         self._inverse_gram = np.asarray(results.normalized_cov_params, dtype=float)
         self.labels = reading.row_labels(model)
-        self.terms = reading.formula_terms(model)
+        self.lost = reading.missing_positions(model)
         self.cov_type: str = results.cov_type
         self.cov_kwds = dict(results.cov_kwds)
-        self.df_resid = float(results.df_resid)
         self.use_t = bool(results.use_t)
+        self.method = "qr" if hasattr(model, "effects") else "pinv"
         self.has_constant = bool(model.k_constant)
-        self.is_weighted = not isinstance(model, OLS)
+        self.is_weighted = reading.is_weighted(model)
         self.is_pandas = model.data.row_labels is not None
+        self.table = reading.source_table(model)
         self.formula = {
             name: getattr(model.data, name)
             for name in _FORMULA_ATTRIBUTES
-            if name in vars(model.data)
+            if vars(model.data).get(name) is not None
         }
+        spec = self.formula.get("model_spec") or self.formula.get("design_info")
+        whole = spec is not None and len(spec.column_names) == len(self.names)
+        self.right_side = Formula.of(spec) if whole else None
+        self.terms = self.right_side.terms() if self.right_side else []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "formula": {}}  # patsy's design information cannot be pickled.
+        # patsy's design information cannot be pickled, so what it tells is taken first.
+        unpicklable: dict[str, Any] = {"formula": {}, "right_side": None, "table": None}
+        return {**vars(self), "levels": self.levels, **unpicklable}
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The formula's data, the lost rows included."""
+        return pd.DataFrame(self.table)
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        """The columns that go with emptied levels; None if the data no longer tell."""
+        if self.right_side is None or not any(term.levels for term in self.terms):
+            return Levels(len(self.names))
+        try:
+            with silenced():
+                return self.right_side.levels(self.frame, self.lost, self.exog)
+        except Exception:  # A formula runs the user's code, which may raise anything.
+            return None
 
     def live(self, values: Floats) -> Floats:
         """The rows of positive weight."""
@@ -69,23 +99,16 @@ class Regression:
 
     @cached_property
     def _outcome_length(self) -> float:
-        return float(np.sqrt(self.weights @ self.endog**2))
+        return float(column_norms((np.sqrt(self.weights) * self.endog)[:, None])[0])
 
     @cached_property
     def _column_lengths(self) -> Floats:
         return np.sqrt(np.einsum("i,ij,ij->j", self.weights, self.exog, self.exog))
 
-    def agrees(self, column: int, estimate: float) -> bool:
-        """Whether statsmodels' coefficient is, but for rounding, the accurate `estimate`."""
-        slack = 1e-6 * abs(estimate) * self._column_lengths[column] + 1e-11 * self._outcome_length
-        return bool(abs(self.params[column] - estimate) * self._column_lengths[column] <= slack)
-
-    def contradicts(self, column: int, estimate: float, rank: int) -> bool:
-        """Whether statsmodels' coefficient is far from `estimate` though it lost no precision."""
-        squared_condition = np.trace(self._inverse_gram) * np.sum(self._column_lengths**2)
-        accurate = self.df_resid == len(self.endog) - rank and 0 < squared_condition < 1e11
-        far = abs(self.params[column] - estimate) > 1e-3 * abs(estimate)
-        return bool(accurate and far and not self.agrees(column, estimate))
+    def agrees(self, column: int, first: float, second: float, tolerance: float = 1e-6) -> bool:
+        """Whether two values of a coefficient differ by rounding alone."""
+        noise = 1e-11 * self._outcome_length / max(self._column_lengths[column], 1e-150)
+        return bool(abs(first - second) <= tolerance * abs(second) + noise < np.inf)
 
     def plainly_differs(self, column: int, value: float) -> bool:
         """Whether the fit alone shows that the coefficient is identified and not at `value`."""
@@ -113,8 +136,7 @@ class Regression:
         return [column for column in range(len(self.names)) if column not in skipped]
 
     def cluster_codes(self) -> Ints | None:
-        """The clusters of a cluster covariance, one column a dimension."""
+        """The clusters of a cluster covariance, one column for each of its terms."""
         if self.cov_type.lower() != "cluster":
             return None
-        groups = np.asarray(self.cov_kwds["groups"]).reshape(len(self.endog), -1)
-        return np.column_stack([pd.factorize(column)[0] for column in groups.T])
+        return reading.cluster_terms(self.cov_kwds["groups"], len(self.endog))

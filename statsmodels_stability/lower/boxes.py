@@ -16,17 +16,20 @@ import numpy as np
 
 from ..arrays import Floats, Ints, largest, row_squares, top_sum
 from ..span import independent_columns
+from .allowance import Allowance
 from .cells import Cells
+from .certificates import require
 from .conditions import Determinant
 from .floor import FloorLadder, floor_terms
+from .floor_check import safe_floor
 from .polarise import inverse_root
-from .quadratic_check import safe_floor
 
 # The values of ω that a pass tries, as multiples of each direction's best so far.
 _FIRST_FACTORS = (0.05, 0.2, 0.6, 2.0)
 _FACTORS = (1.0, 1.8, 0.6)
 _WORK_A_PAIR = 35
 _MOST_ROWS_ONE_BY_ONE = 600
+_LARGEST_DESIGN = 5e6
 
 
 class Boxes:
@@ -84,7 +87,8 @@ class Boxes:
     def _start(self) -> float:
         ladder = FloorLadder(self._cells, self.y**2)
         floor, method = ladder.best(self.k, len(self.y) <= 5000, 0)
-        matrix, least = safe_floor(floor, floor_terms(floor, method, self.k, 0, 1), self.rounding)
+        terms = floor_terms(floor, method, self.k, 0, 1)
+        matrix, least = safe_floor(floor, terms, self.k, self.rounding)
         if least > 1e-4 and self.margin > 20 * self.rounding / least:
             self.rounding *= 10 / least
             self.margin -= self.rounding
@@ -146,6 +150,9 @@ class Boxes:
         gains, free = self.gains(), self.k - int(self.forced.sum())
         optional = np.r_[np.sort(np.maximum(gains[~self.forced], 0))[::-1], np.zeros(self.k + 1)]
         spare = gains[self.forced].sum() + optional[:free].sum() - self.margin
+        if not np.isfinite(gains).all():  # A row must not be fixed by a comparison with NaN.
+            self.state = "unbounded"
+            return
         if spare < 0 or free < 0 or (self.low > self.high).any():
             self.state = "empty"
             return
@@ -162,11 +169,16 @@ def pass_work(n_rows: int) -> float:
     return 2e6 + _WORK_A_PAIR * n_rows * min(n_rows, _MOST_ROWS_ONE_BY_ONE)
 
 
-def check_boxes(condition: Determinant, k: int) -> int:
+def can_box(condition: Determinant) -> bool:
+    problem = condition.problem
+    small = len(problem.y) * problem.controls.basis.rank <= _LARGEST_DESIGN
+    return condition.is_product and small and not problem.units
+
+
+def check_boxes(condition: Determinant, k: int, allowance: Allowance | None = None) -> int:
     """Repeat the passes, with more patience than the search had, and return the bound."""
-    if not (condition.is_product and not condition.problem.units and 0 < k < len(condition.left)):
-        raise ValueError("a certificate by boxes does not apply here")
+    require(can_box(condition) and 0 < k < len(condition.left), "boxes do not apply here")
     boxes = Boxes(condition, k)
-    for _ in boxes.steps(least_gain=0.001):
-        pass
+    for work in boxes.steps(least_gain=0.001):
+        (allowance or Allowance()).spend(work)
     return k + 1 if boxes.state == "empty" else 1

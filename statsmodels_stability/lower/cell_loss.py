@@ -85,6 +85,8 @@ def _by_chords(scores: Floats, p: Floats, q: Floats, root: Floats, k: int) -> Fl
 def worst_split(tables: list[Floats], k: int) -> float:
     """An upper bound on the total cost when `k` rows are shared among the cells."""
     tables = [table[:, : k + 1] for table in tables]
+    if not all(np.isfinite(table).all() for table in tables):
+        return np.inf
     if sum(map(len, tables)) <= 1000 and k * sum(table.size for table in tables) <= 1e7:
         return _knapsack(tables, k)
     # Charge a price for each row. Any price gives a bound; bisection finds a good one.

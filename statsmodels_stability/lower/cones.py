@@ -6,12 +6,12 @@ whose primal solution then lowers the upper bound.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, largest
 from ..removal import smoothed_ascent, solve_removal
+from .certificates import Cones
 from .conditions import Determinant
 from .cones_check import BATCH, Fan, System, between, least_removal, pair_coefficients
 
@@ -74,13 +74,9 @@ class ConeSearch:
     def _goal(self) -> float:
         return self._goal_under(self._ceiling)
 
-    def certificate(self) -> dict[str, Any]:
-        count = len(self._fan.axes) + self._best_splits
-        return {
-            "method": "cones",
-            "splits": np.array(self._splits[: self._best_splits], dtype=np.intp).reshape(-1, 2),
-            "multipliers": self._multipliers[:count].copy(),
-        }
+    def certificate(self) -> Cones:
+        splits = np.array(self._splits[: self._best_splits], dtype=np.intp).reshape(-1, 2)
+        return Cones(splits, np.nan_to_num(self._multipliers[: len(self._fan.axes) + len(splits)]))
 
     def step(self) -> None:
         """Split a batch of the weakest edges, longest first."""

@@ -14,16 +14,24 @@ The cones are the cliques of a graph. They start as the orthants with `θ_0 >= 0
 splits every cone that has it, so any sequence of splits leaves all directions covered.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, column_norms
 from ..span import NOISE
+from .allowance import Allowance
+from .certificates import SMALLEST, Cones, require
 from .conditions import Determinant
 
 # Entries in one batch of pair sums; small enough to stay in the processor's cache.
 BATCH = 2**16
+_MOST_COLUMNS = 9
+_LARGEST_SYSTEM = 2e7
+
+
+def can_cover(condition: Determinant) -> bool:
+    """Whether the problem is small enough for cones."""
+    dimension = condition.left.shape[1] + condition.n_controls
+    return dimension <= _MOST_COLUMNS and dimension**2 * len(condition.left) <= _LARGEST_SYSTEM
 
 
 class Fan:
@@ -120,7 +128,7 @@ def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
         if len(chosen) < condition.n_controls and np.linalg.norm(novel) > least * length:
             seen = np.column_stack([seen, novel / np.linalg.norm(novel)])
             chosen.append(column / length if is_sparse else seen[:, -1])
-            exact.append(is_sparse)
+            exact.append(is_sparse and np.abs(column[column != 0]).min() > SMALLEST * length)
     if len(chosen) < condition.n_controls:
         raise np.linalg.LinAlgError("the controls are too close to collinear for cones")
     return np.reshape(chosen, (len(chosen), n_rows)).T, np.array(exact, dtype=bool)
@@ -149,23 +157,28 @@ def least_removal(terms: Floats, strict: Mask | np.bool_) -> Floats:
     return np.where(strict | (ordered[:, 0] < 0), count - whole - part, count)
 
 
-def check_cones(condition: Determinant, certificate: dict[str, Any]) -> float:
+def check_cones(
+    condition: Determinant, certificate: Cones, allowance: Allowance | None = None
+) -> float:
     """The weight that the certificate proves must be removed before the condition can fail."""
-    system = System(condition)
+    allowance, system = allowance or Allowance(), System(condition)
     fan = Fan(system.dimension)
-    splits = np.asarray(certificate["splits"], dtype=np.intp).reshape(-1, 2)
-    multipliers = np.asarray(certificate["multipliers"], dtype=np.float64)
+    splits, multipliers = certificate.splits, certificate.multipliers.astype(np.float64)
     generators = np.vstack([fan.axes, np.zeros((len(splits), system.dimension))])
-    if (
-        multipliers.shape != (len(generators), system.n_instruments)
-        or not (np.abs(multipliers) < 1e100).all()
-    ):
-        raise ValueError("a cone is left uncovered: each generator needs one multiplier")
+    require(
+        multipliers.shape == (len(generators), system.n_instruments),
+        "a cone is left uncovered: each generator needs one multiplier",
+    )
+    pair_work = 1000 + 3 * system.products.shape[1]
     for new, (first, second) in enumerate(splits.tolist(), len(fan.axes)):
-        if not (0 <= first < new and second in fan.neighbours[first]):
-            raise ValueError("a cone is left uncovered: a split names no edge of the cones")
-        fan.split(first, second)
+        require(
+            first < new and second in fan.neighbours[first],
+            "a cone is left uncovered: a split names no edge of the cones",
+        )
+        allowance.spend(pair_work * len(fan.split(first, second)))
         generators[new] = between(generators[first], generators[second])
+    # A split at most halves an entry, so none reaches zero without being caught here.
+    require(np.abs(generators[generators != 0]).min() >= SMALLEST, "the cones are too narrow")
 
     pairs = fan.pairs()
     strict = (pairs[:, 0] == pairs[:, 1]) & system.strict(generators)[pairs[:, 0]]
@@ -182,7 +195,9 @@ def check_cones(condition: Determinant, certificate: dict[str, Any]) -> float:
             batch = slice(offset, offset + step)
             terms = coefficients[batch] @ system.products
             # By weak duality the terms, capped at 1, sum to a lower bound. That saves most sorts.
-            short = np.minimum(terms, 1).sum(axis=1) - magnitudes[batch] @ total_errors < bound
+            short = ~(np.minimum(terms, 1).sum(axis=1) - magnitudes[batch] @ total_errors >= bound)
             terms = terms[short] - magnitudes[batch][short] @ errors
+            if not np.isfinite(terms).all():
+                return 0.0
             bound = least_removal(terms, strict[chunk][batch][short]).min(initial=bound)
     return max(0.0, float(bound) * (1 - 1e-12))

@@ -1,16 +1,14 @@
 """Choose a Gram floor: how far to shrink high-leverage units, and which bound to use."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, largest, top_sum
 from .cells import Cells
-from .floor_check import Floor, cell_rates
+from .certificates import GramFloor
+from .floor_check import MOST_COLUMNS_FOR_QUARTIC, MOST_UNITS_FOR_PAIRS, Floor, cell_rates
 
-_MOST_UNITS_FOR_PAIRS = 12_000
-_MOST_COLUMNS_FOR_QUARTIC = 24
 _SAMPLED_UNITS = 96
 
 
@@ -21,8 +19,8 @@ def pair_radius(floor: Floor, k: int) -> float:
 
 def floor_terms(
     floor: Floor, method: str, k: int, allowance: float, most_stretch: float
-) -> dict[str, Any]:
-    """The entries of a certificate that describe its floor.
+) -> GramFloor:
+    """The part of a certificate that describes its floor.
 
     A cell may raise its rows' price to a little, `allowance / k`, above the going one. It takes
     the least stretch that this pays for, up to `most_stretch`; the rest is charged outright.
@@ -43,14 +41,9 @@ def floor_terms(
         rates = cell_rates(stretch) * priced
     # A little extra leaves room for the checker's own rounding.
     share = floor.share(method, k, radius, rates) * (1 + 1e-4) + 1e-12
-    return {
-        "shrink": floor.shrink,
-        "floor": method,
-        "radius": radius,
-        "share": share,
-        "stretch": stretch,
-        "priced": priced,
-    }
+    if not share < 1e30:  # A floor so degenerate that it is no floor.
+        radius, share, stretch, priced = 1.0, 1e30, np.ones_like(stretch), np.ones_like(priced)
+    return GramFloor(floor.shrink, method, min(radius, 1e30), share, stretch, priced)
 
 
 class FloorLadder:
@@ -96,12 +89,12 @@ class FloorLadder:
         return floor, method
 
     def _methods(self, pairs: bool) -> list[str]:
-        narrow = self._width <= _MOST_COLUMNS_FOR_QUARTIC
+        narrow = self._width <= MOST_COLUMNS_FOR_QUARTIC
         if self._cells.problem.units and self._count * self._width**2 > 2e7:
             return ["leverage"]
-        if pairs and self._count <= _MOST_UNITS_FOR_PAIRS:
+        if pairs and self._count <= MOST_UNITS_FOR_PAIRS:
             return ["leverage", "pairs"]
-        worthwhile = narrow and (self._count > _MOST_UNITS_FOR_PAIRS or self._width <= 10)
+        worthwhile = narrow and (self._count > MOST_UNITS_FOR_PAIRS or self._width <= 10)
         return ["leverage", "quartic"] if worthwhile else ["leverage"]
 
     def _pairs_work(self, units: int) -> float:
@@ -147,7 +140,7 @@ class FloorLadder:
                 shrink = cap / np.maximum(floor.unshrunk_leverage, cap)
                 if np.abs(np.log(shrink / floor.shrink)).max() < 0.03:
                     break
-                floor = Floor(self._cells, np.maximum(shrink, 1e-30).astype(np.float32))
+                floor = Floor(self._cells, np.fmax(shrink, 1e-30).astype(np.float32))
                 self.work += self._pass_work
             self._rungs[rung] = floor
         return self._rungs[rung]

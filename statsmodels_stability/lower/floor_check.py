@@ -17,13 +17,15 @@ Gram matrix: at most the dropped share of its weight times the cell's own Gram m
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Partition, ratio, row_squares, top_sum
 from .cells import Cells
+from .certificates import GramFloor, require
 
+MOST_UNITS_FOR_PAIRS = 12_000
+MOST_COLUMNS_FOR_QUARTIC = 24
 _BLOCK = 2**17
 
 
@@ -45,19 +47,47 @@ def cell_rates(stretch: Floats) -> Floats:
     return 1 + 1 / np.asarray(stretch, dtype=np.float64)
 
 
-def floor_matrix(floor: "Floor", certificate: dict[str, Any]) -> Floats:
-    """The floor that a certificate describes, taking its `share` on trust."""
-    matrix, basis = (1 - certificate["share"]) * floor.matrix, floor.cells.basis
+def floor_matrix(floor: "Floor", terms: GramFloor, k: int) -> Floats:
+    """The floor against `k` units that a certificate describes, taking its `share` on trust."""
+    matrix, basis = (1 - terms.share) * floor.matrix, floor.cells.basis
     if basis.block and floor.cells.partial:
         heaviest = np.zeros(basis.block.count)
         covered = basis.block.covered
         np.maximum.at(heaviest, basis.block.codes[covered], basis.root[covered] ** 2)
-        exposed = np.minimum(1, certificate["units"] * heaviest / basis.mass)
-        charged = cell_rates(certificate["stretch"]) * (
-            1 - np.asarray(certificate["priced"], float)
-        )
+        exposed = np.minimum(1, k * heaviest / basis.mass)
+        charged = cell_rates(terms.stretch) * (1 - terms.priced.astype(np.float64))
         matrix = matrix - (basis.vectors.T * basis.block.spread(charged * exposed)) @ basis.vectors
     return matrix
+
+
+def safe_floor(floor: "Floor", terms: GramFloor, k: int, rounding: float) -> tuple[Floats, float]:
+    """The floor less a margin for rounding, and its least eigenvalue, which must be positive."""
+    matrix = floor_matrix(floor, terms, k)
+    margin = 4 * rounding * cell_rates(terms.stretch).max(initial=1.0)
+    matrix = matrix - margin * np.eye(len(matrix))
+    usable = floor.least_variance > rounding and np.isfinite(matrix).all()
+    return matrix, float(np.linalg.eigvalsh(matrix).min(initial=1.0)) if usable else 0.0
+
+
+def checked_floor(cells: Cells, terms: GramFloor, k: int) -> "Floor | None":
+    """The floor that a certificate describes, or None if its `share` is too small."""
+    count, width = cells.problem.n_units, cells.basis.vectors.shape[1]
+    require(terms.shrink.shape == (count,), "a floor needs one `shrink` a unit")
+    if cells.partition and cells.partial:
+        require(terms.stretch.shape == (cells.partition.count,), "each cell needs one `stretch`")
+    if terms.bound != "leverage":
+        small = (
+            count <= MOST_UNITS_FOR_PAIRS
+            if terms.bound == "pairs"
+            else width <= MOST_COLUMNS_FOR_QUARTIC
+        )
+        features = count * width**2 if cells.problem.units else 0
+        require(small and features <= 2e7, f"the problem is too large for the {terms.bound} floor")
+    floor = Floor(cells, terms.shrink)
+    if not floor.least_variance > 1e-12:
+        return None
+    rates = cell_rates(terms.stretch) * terms.priced if cells.partial else None
+    return floor if floor.share(terms.bound, k, terms.radius, rates) <= terms.share else None
 
 
 class Floor:
@@ -86,11 +116,9 @@ class Floor:
         if method == "quartic":
             # Centre v and t², which sum to k and 1. The bound grows with k up to half the units.
             spread = min(k, count / 2) * (1 - min(k / count, 0.5))
-            excess = float(np.sqrt(spread * max(0.0, self._quartic - 1 / count)))
+            excess = float(np.sqrt(spread * np.maximum(0.0, self._quartic - 1 / count)))
             return k / count + excess, np.zeros(count)
-        if method == "pairs":
-            return radius / 2, self.row_sums(k) / (2 * radius)  # The tangent of the square root.
-        raise ValueError(f"no Gram floor is called {method!r}")
+        return radius / 2, self.row_sums(k) / (2 * radius)  # The tangent of the square root.
 
     def share(self, method: str, k: int, radius: float, cell_rates: Floats | None = None) -> float:
         """The bound `φ`, with each cell's own Gram matrix added at its rate."""

@@ -10,19 +10,19 @@ from ..arrays import Floats, Ints, top_sum
 from ..bounds import Ledger
 from ..schedule import BASE_WORK, After, Schedule, Steps
 from ..upper.plan import Finder
-from .boxes import Boxes, pass_work
+from .boxes import Boxes, can_box, pass_work
 from .cells import can_lay_out
+from .certificates import Boxed, Solved
 from .claims import Claim
 from .conditions import Determinant
 from .cones import ConeSearch
+from .cones_check import can_cover
 from .enumeration import enumeration_work, undecided_sets
 from .quadratic import QuadraticSearch
 from .whole_rows import whole_row_search
 
 # The work at which cones join in, by the number of columns. Their cost grows tenfold a column.
 _CONE_LEVELS = {6: 3e8, 7: 2e9, 8: 3e9, 9: 4e10}
-_LARGEST_CONE_SYSTEM = 2e7
-_LARGEST_BOXED_DESIGN = 5e6
 
 
 class Prover:
@@ -40,8 +40,7 @@ class Prover:
                 self._plan_cones(claim, condition)
                 if not condition.is_product:
                     continue
-                small = len(problem.y) * problem.controls.basis.rank <= _LARGEST_BOXED_DESIGN
-                if small and not condition.problem.units:
+                if can_box(condition):
                     schedule.add(self._run_boxes(claim, condition), share=2)
             if can_lay_out(problem):
                 schedule.add(self._run_quadratic(claim), share=3)
@@ -84,8 +83,7 @@ class Prover:
 
     def _plan_cones(self, claim: Claim, condition: Determinant) -> None:
         dimension = condition.left.shape[1] + condition.n_controls
-        size = dimension**2 * len(self._problem.y)
-        if dimension <= max(_CONE_LEVELS) and size <= _LARGEST_CONE_SYSTEM:
+        if can_cover(condition):
             self._closing_fraction |= dimension <= 5 and self._ledger.is_numerator(claim)
             # With no quadratic certificate to fall back on, cones are worth a column more.
             level = _CONE_LEVELS.get(dimension - (not condition.is_product), 0)
@@ -160,7 +158,7 @@ class Prover:
             boxes = Boxes(condition, min(highest, reached + stride))
             yield from boxes.steps()
             if boxes.state == "empty":
-                claim.record({"method": "boxes", "units": boxes.k})
+                claim.record(Boxed(int(boxes.k)))
             else:
                 failed = boxes
 
@@ -177,7 +175,7 @@ class Prover:
             while search.status == "open" and self._reached(claim) <= boxes.k < self._ledger.goal:
                 yield search.step(1 + 20_000 // len(boxes.rows), self._schedule.seconds_left)
             if search.status == "infeasible":
-                claim.record({"method": "scip", "units": boxes.k})
+                claim.record(Solved(int(boxes.k)))
             if search.status != "found":
                 return search.status != "failed"
             dropped = boxes.rows[search.solution()[: len(boxes.rows)] > 0.5]

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Ints, ratio, row_squares
 from .cells import Cells, rare_directions
+from .certificates import InvalidCertificate, Quadratic
 from .conditions import Condition, Determinant, Projection
 from .floor import FloorLadder, floor_terms
-from .floor_check import group_leverage
+from .floor_check import group_leverage, safe_floor
 from .majorant import Majorant
 from .polarise import Loss, Relaxation
-from .quadratic_check import QuadraticBound, relaxation, safe_floor
+from .quadratic_check import QuadraticBound, relaxation
 
 _ROUNDS = 15
 # By level: rows with leverage above this over k, and cells that hold this much of a direction.
@@ -77,7 +77,7 @@ class QuadraticSearch:
         self._majorant: Majorant | None = None
         self._partial = False
         self.units = 1
-        self.certificate: dict[str, Any] | None = None
+        self.certificate: Quadratic | None = None
 
     @property
     def _certified(self) -> int:
@@ -157,15 +157,8 @@ class QuadraticSearch:
         cells, condition = polarised.cells, self._condition
         self._partial = cells.partial
         floor, method = ladder.best(k, tuning.pairs, tuning.rung_offset)
-        certificate = {
-            "method": "absorbed quadratic" if cells.partition else "quadratic",
-            "units": k,
-            "rare": cells.rare,
-            "spared": cells.spared,
-            "scale": tuning.scale,
-            **floor_terms(floor, method, k, tuning.allowance, tuning.stretch),
-        }
-        matrix, least = safe_floor(floor, certificate, condition.rounding + cells.rounding)
+        terms = floor_terms(floor, method, k, tuning.allowance, tuning.stretch)
+        matrix, least = safe_floor(floor, terms, k, condition.rounding + cells.rounding)
         yield ladder.work
         ladder.work = 0.0
         if least <= 0:
@@ -185,9 +178,7 @@ class QuadraticSearch:
                 shift = polarised.better_shift(tuning.scale, shift, 1 - majorant.centre)
                 loss = losses(shift)
             if cells.partial:
-                linear = loss.linear + _mean_field(
-                    cells, loss, certificate["stretch"], majorant.centre
-                )
+                linear = loss.linear + _mean_field(cells, loss, terms.stretch, majorant.centre)
                 majorant.step(loss.vectors, linear, tuning.slack_share)
             else:
                 majorant.step(loss.vectors, loss.linear, 1.0)
@@ -196,13 +187,13 @@ class QuadraticSearch:
             return np.inf
         self._majorant = majorant
 
-        certificate |= {
-            "shift": shift.astype(np.float32),
-            "centre": majorant.centre.astype(np.float32),
-            "weights": np.maximum(majorant.weights / majorant.weights.max(), 1e-30).astype(
-                np.float32
-            ),
-        }
+        weights = np.maximum(majorant.weights / majorant.weights.max(), 1e-30)
+        arrays = (values.astype(np.float32) for values in (shift, majorant.centre, weights))
+        layout = bool(cells.partition), cells.rare, cells.spared
+        try:
+            certificate = Quadratic(int(k), *layout, terms, tuning.scale, *arrays)
+        except InvalidCertificate:
+            return np.inf
         bound = QuadraticBound(condition, polarised, floor, certificate)
         slack, covered = bound.slack(), len(cells.partition.covered) if cells.partition else 0
         yield round_work + cells.partial * (3e6 + min(2500 * covered, 5e7 + 300 * covered))

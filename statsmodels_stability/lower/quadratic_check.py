@@ -10,15 +10,15 @@ knapsack does where cell means move.
 """
 
 import bisect
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, top_sum
 from .cell_loss import cell_tables, worst_split
-from .cells import Cells
+from .cells import Cells, can_lay_out
+from .certificates import InvalidCertificate, Quadratic, require
 from .conditions import Condition, Projection
-from .floor_check import Floor, cell_rates, floor_matrix
+from .floor_check import Floor, checked_floor, safe_floor
 from .overidentified import Overidentified
 from .polarise import Polarisation, Relaxation
 
@@ -27,7 +27,7 @@ def relaxation(condition: Condition, cells: Cells) -> Relaxation:
     if isinstance(condition, Projection):
         return Overidentified(condition, cells)
     if not condition.is_product:
-        raise ValueError("a quadratic certificate cannot prove a determinant of several columns")
+        raise InvalidCertificate("a quadratic certificate cannot prove a wider determinant")
     return Polarisation(condition, cells)
 
 
@@ -43,22 +43,21 @@ class QuadraticBound:
         condition: Condition,
         polarised: Relaxation,
         floor: Floor,
-        certificate: dict[str, Any],
+        certificate: Quadratic,
     ) -> None:
         self._cells = cells = polarised.cells
-        self.k = certificate["units"]
-        scale, stretch = certificate["scale"], np.asarray(certificate["stretch"], dtype=np.float64)
+        self.k, stretch = certificate.units, certificate.floor.stretch.astype(np.float64)
         self.margin = self.full_margin = -np.inf
         self._scores: Floats = np.zeros(0)
         rounding = condition.rounding + cells.rounding
-        matrix, least = safe_floor(floor, certificate, rounding)
-        if least <= 0:
+        matrix, least = safe_floor(floor, certificate.floor, self.k, rounding)
+        if not least > 0:
             return
         centre, weights, shift = (
-            np.asarray(certificate[name], dtype=np.float64)
-            for name in ("centre", "weights", "shift")
+            values.astype(np.float64)
+            for values in (certificate.centre, certificate.weights, certificate.shift)
         )
-        loss = polarised.losses(matrix, scale)(shift)
+        loss = polarised.losses(matrix, certificate.scale)(shift)
         vectors = loss.vectors
         spectrum = np.linalg.eigvalsh((vectors.T / weights) @ vectors)
         weights = weights * spectrum.max(initial=0.0) * (1 + 1e-9)
@@ -70,6 +69,8 @@ class QuadraticBound:
         error += 1e-13 * (weights @ (1 + centre**2) + mean @ mean)
         self.margin = loss.margin - float(weights @ centre**2 - mean @ mean + error)
         self.full_margin = loss.margin
+        if not np.isfinite(self.margin + self._scores.sum()):
+            self.margin, self._scores = -np.inf, np.zeros(0)
 
     def slack(self) -> float:
         """The margin left after the worst removal of `k` whole units."""
@@ -87,41 +88,20 @@ class QuadraticBound:
         return bisect.bisect(sizes, False, key=lambda k: not worst_split(tables, k) < self.margin)
 
 
-def safe_floor(floor: Floor, certificate: dict[str, Any], rounding: float) -> tuple[Floats, float]:
-    """The floor less a margin for rounding, and its least eigenvalue, which must be positive."""
-    matrix = floor_matrix(floor, certificate)
-    margin = 4 * rounding * cell_rates(certificate["stretch"]).max(initial=1.0)
-    matrix = matrix - margin * np.eye(len(matrix))
-    usable = floor.least_variance > rounding and np.isfinite(matrix).all()
-    return matrix, float(np.linalg.eigvalsh(matrix).min(initial=1.0)) if usable else 0.0
-
-
-def check_quadratic(condition: Condition, certificate: dict[str, Any]) -> tuple[int, float]:
+def check_quadratic(condition: Condition, certificate: Quadratic) -> tuple[int, float]:
     """The least whole units, and the least weight, that the certificate does not rule out."""
-    problem, k = condition.problem, certificate["units"]
-    shrink, weights, centre = (np.asarray(certificate[n]) for n in ("shrink", "weights", "centre"))
-    stretch, priced = (np.asarray(certificate[name], dtype=float) for name in ("stretch", "priced"))
-    spared = np.asarray(certificate["spared"], dtype=np.intp)
-    if not (
-        isinstance(k, int)
-        and 0 < k < problem.n_units
-        and shrink.shape == weights.shape == centre.shape == (problem.n_units,)
-        and ((shrink >= 0) & (shrink <= 1) & (weights > 0) & (weights < np.inf)).all()
-        and ((spared >= 0) & (spared < len(problem.y))).all()
-        and min(certificate["scale"], certificate["radius"]) > 0
-        and ((stretch > 0) & (priced >= 0) & (priced <= 1)).all()
-        and certificate["rare"] >= 0
-    ):
-        raise ValueError("a quadratic certificate holds values outside their ranges")
-    cells = Cells(problem, certificate["rare"], spared)
-    floor = Floor(cells, shrink)
-    if cells.partition and cells.partial and stretch.shape != (cells.partition.count,):
-        raise ValueError("a quadratic certificate does not have one stretch for each cell")
-    rates = cell_rates(stretch) * priced if cells.partial else None
-    if (
-        not floor.share(certificate["floor"], k, certificate["radius"], rates)
-        <= certificate["share"]
-    ):
+    problem, k = condition.problem, certificate.units
+    require(
+        can_lay_out(problem)
+        and k < problem.n_units
+        and certificate.weights.shape == certificate.centre.shape == (problem.n_units,)
+        and certificate.shift.shape == problem.y.shape
+        and (certificate.spared < len(problem.y)).all(),
+        "a quadratic certificate does not fit the size of the problem",
+    )
+    cells = Cells(problem, certificate.rare, certificate.spared)
+    floor = checked_floor(cells, certificate.floor, k)
+    if floor is None:
         return 1, 0.0
     bound = QuadraticBound(condition, relaxation(condition, cells), floor, certificate)
     return (k + 1, float(bound.fractional())) if bound.slack() > 0 else (1, 0.0)

@@ -17,14 +17,14 @@ from .conditions import Condition, Determinant
 from .floor import pair_radius
 from .floor_check import Floor
 
-_SHADE = 1e-7  # Keeps a set at the critical value, to rounding, from being ruled out.
-
 
 def positive_forms(problem: Problem, *forms: tuple[float, float, float]) -> list[Condition]:
     """The conditions `a Syy + 2b Sxy + c Sxx > 0`, or none if one fails on the full sample."""
     variables = problem.variables * np.array([problem.direction, 1.0])
     conditions: list[Condition] = []
     for a, b, c in forms:
+        if not b * b > a * c:  # An extreme level can make a coefficient NaN.
+            return []
         # Factor the form as (a y + r x)(r y + c x) / r, with r the larger root of r² - 2br + ac.
         root = b + math.copysign(math.sqrt(b * b - a * c), b)
         left, right = variables @ np.array([a / root, 1.0]), variables @ np.array([root, c])
@@ -46,17 +46,19 @@ def _rows_removed(inference: Inference, units: int) -> float:
     return top_sum(inference.units.sizes.astype(float), units)
 
 
-def stays_significant(problem: Problem, inference: Inference, df: int, k: int) -> list[Condition]:
+def stays_significant(
+    problem: Problem, inference: Inference, df: int, k: int, doubt: float
+) -> list[Condition]:
     """Nonrobust errors: the arithmetic mean of `Sxx` and `Syy` lies over their geometric mean."""
     fewest = df - _rows_removed(inference, k)
     if fewest < 1:
         return []
-    least = _critical_correlation(inference, fewest) * (1 + _SHADE)
+    least = _critical_correlation(inference, fewest) * (1 + doubt)
     return positive_forms(problem, (-least, 1.0, -least)) if least < 1 else []
 
 
 def stays_insignificant(
-    problem: Problem, inference: Inference, df: int, k: int, sides: tuple[int, ...]
+    problem: Problem, inference: Inference, df: int, k: int, sides: tuple[int, ...], doubt: float
 ) -> list[Condition]:
     """Nonrobust errors: while `Syy / Sxx` is within a factor `R` of 1, a chord lies under the root.
 
@@ -64,7 +66,7 @@ def stays_insignificant(
     """
     taken = max(top_sum(problem.per_unit(column**2), k) for column in problem.variables.T)
     window = min(8.0, 1.02 / max(1 - 1.2 * taken, 1e-3))
-    chord = _critical_correlation(inference, df) * (1 - _SHADE) / (window**0.5 + window**-0.5)
+    chord = _critical_correlation(inference, df) * (1 - doubt) / (window**0.5 + window**-0.5)
     ratios = (window, 0.0, -1.0), (-1.0, 0.0, window)
     return positive_forms(problem, *((chord, -side / 2, chord) for side in sides), *ratios)
 
@@ -77,7 +79,8 @@ class RobustError:
     inequality then bounds the length of `a e`.
     """
 
-    def __init__(self, problem: Problem, inference: Inference, df: int) -> None:
+    def __init__(self, problem: Problem, inference: Inference, df: int, doubt: float) -> None:
+        self._doubt = doubt
         self._problem, self._inference, self._df = problem, inference, df
         y, x = problem.variables.T
         self._x, self._errors = x, y - (x @ y) * x
@@ -120,7 +123,7 @@ class RobustError:
             length *= math.sqrt((inference.n_rows - removed) / (self._df - removed))
         least_variance = max(height, 1 - top_sum(problem.per_unit(self._x**2), k) / height)
         critical = float(inference.critical(self._df - removed))
-        return critical * (length + problem.rounding) / least_variance * (1 + _SHADE)
+        return critical * (length + problem.rounding) / least_variance * (1 + self._doubt)
 
     def conditions(self, k: int) -> list[Condition]:
         value = self.value(k)

@@ -1,9 +1,10 @@
-"""Read and write format version 1, which `docs/replication.md` describes."""
+"""Read and write the format that `docs/replication.md` describes."""
 
 import json
 import math
 import os
 import uuid
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,14 @@ from ..arguments import checked_settings
 from ..records import CoefficientStability
 from ..study import Settings
 from .labels import decode_index, encode_index
+from .proof_format import decode_proof, encode_proof
 
 FORMAT = "statsmodels-stability audit"
-VERSION = 1
+VERSION = 2
+MOST_BYTES = 2**31
+MOST_DEPTH = 32
+# Each record's weights are expanded to one a row, so a short file could ask for any memory.
+MOST_WEIGHTS = 2 * 10**8
 
 _NUMBER, _NONE = (int, float), type(None)
 _SCALARS: dict[str, tuple[type, ...]] = {
@@ -45,9 +51,9 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
     records, settings, data = contents
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": data.get("version", VERSION),
         "settings": asdict(settings),
-        "data": data,
+        "data": {key: value for key, value in data.items() if key != "version"},
         "records": [_encode_record(record) for record in records],
     }
     text, target = _layout(document) + "\n", Path(path).expanduser().resolve()
@@ -68,14 +74,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
 
 def read(path: str | os.PathLike[str]) -> Contents:
     name = repr(os.fspath(path))
-    try:
-        # From bytes, json detects UTF-16 and skips a byte-order mark.
-        document = json.loads(Path(path).expanduser().read_bytes(), object_hook=_decode_array)
-    except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(
-            f"{name} is truncated or is not valid JSON ({error}). Get an intact copy, or save the "
-            "audit again."
-        ) from None
+    document = _parse(Path(path).expanduser(), name)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{name} is not a saved audit. Give a file that `to_json` wrote.")
     version = document.get("version")
@@ -86,9 +85,40 @@ def read(path: str | os.PathLike[str]) -> Contents:
         )
     try:
         return _decode_document(document)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"{name} is damaged: {reason}. Get an intact copy.") from None
+
+
+def _parse(path: Path, name: str) -> Any:
+    too_deep = ValueError(f"{name} is nested more than {MOST_DEPTH} deep, so it is no saved audit.")
+    with path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        text = file.read(size or MOST_BYTES // 8) if size <= MOST_BYTES else None  # 0: a pipe.
+    if text is None:
+        raise ValueError(
+            f"{name} is larger than {MOST_BYTES // 2**30} GiB, the most that is read. Save fewer "
+            "coefficients in each file."
+        )
+    try:
+        with np.errstate(all="ignore"):  # A number that overflows is refused by its certificate.
+            # From bytes, json detects UTF-16 and skips a byte-order mark.
+            document = json.loads(text, object_hook=_decode_array)
+    except RecursionError:
+        raise too_deep from None
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ValueError(
+            f"{name} is truncated or is not valid JSON ({error}). Get an intact copy, or save the "
+            "audit again."
+        ) from None
+    level = [document]
+    for _ in range(MOST_DEPTH + 1):
+        inside = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [x for items in inside if isinstance(items, Iterable) for x in items]
+        level = [item for item in level if type(item) in (dict, list)]
+    if level:
+        raise too_deep
+    return document
 
 
 def _layout(value: Any, indent: str = "") -> str:
@@ -127,15 +157,18 @@ def _encode_record(record: CoefficientStability) -> dict[str, Any]:
     if record.weights is not None:
         rows = np.flatnonzero(record.weights != 1)
         saved["weights"] = {"rows": rows.tolist(), "values": record.weights[rows].tolist()}
-    return saved | {"proof": record._proof}
+    return saved | {"proof": encode_proof(record._proof)}
 
 
 def _decode_document(document: dict[str, Any]) -> Contents:
-    if document["version"] != VERSION:
+    if type(document["version"]) is not int or document["version"] < 1:
         raise ValueError(f"{document['version']!r} is no format version")
     settings = checked_settings(*(document["settings"][name] for name in asdict(Settings())))
-    data = document["data"]
+    data = {**document["data"], "version": document["version"]}
     n_rows, unit = data["fingerprint"]["rows"], "row" if data["groups"] is None else "group"
+    weighted = sum(saved["weights"] is not None for saved in document["records"])
+    if type(n_rows) is not int or not 0 < n_rows * max(weighted, 1) <= MOST_WEIGHTS:
+        raise ValueError(f"its rows times its records must be a count up to {MOST_WEIGHTS:,}")
     records = [_decode_record(saved, settings, n_rows, unit) for saved in document["records"]]
     if not records or len({record.name for record in records}) < len(records):
         raise ValueError("it must hold one record for each of its coefficients")
@@ -147,8 +180,14 @@ def _decode_record(
 ) -> CoefficientStability:
     fields = {name: saved[name] for name in _SCALARS}
     for name, types in _SCALARS.items():
-        if type(fields[name]) not in types:
-            raise ValueError(f"{fields[name]!r} is no value for {name!r}")
+        value = fields[name]
+        if type(value) not in types or (isinstance(value, _NUMBER) and not math.isfinite(value)):
+            raise ValueError(f"{value!r:.40} is no value for {name!r}")
+    if not (fields["nobs"] > 0 and 0 <= fields["lower"] <= fields["nobs"] + 1):
+        raise ValueError(f"it has lower={fields['lower']} and nobs={fields['nobs']}")
+    witnessed, tested = fields["upper"] is not None, fields["pvalue_after"] is not None
+    if witnessed != (fields["outcome"] is not None) or (tested and fields["pvalue"] is None):
+        raise ValueError("a record lacks its outcome, its set or its p-value")
     for name in ["estimate"] + ["estimate_after"] * (fields["outcome"] is not None):
         fields[name] = math.nan if fields[name] is None else fields[name]
     dropped = positions = weights = None
@@ -174,8 +213,8 @@ def _decode_record(
         weights=weights,
         dropped=dropped,
         dropped_positions=positions,
-        _column=int(saved["column"]),
-        _proof=dict(saved["proof"]),
+        _column=int(_rows([saved["column"]], 2**31)[0]),
+        _proof=decode_proof(saved["proof"]),
     )
 
 

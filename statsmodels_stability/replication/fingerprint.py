@@ -14,7 +14,7 @@ def fingerprint(regression: Regression) -> dict[str, Any]:
     arrays = {
         "outcome": regression.endog,
         "regressors": regression.exog,
-        "weights": regression.weights,
+        "weights": np.asarray(regression.given_weights, dtype=float),
     }
     if regression.instrument is not None:
         arrays["instruments"] = regression.instrument
@@ -47,7 +47,7 @@ def compare(saved: dict[str, Any], found: dict[str, Any]) -> bool:
         )
     else:
         for name in dict.fromkeys([*saved["sums"], *found["sums"]]):
-            before, now = (np.array(side["sums"].get(name, [])) for side in (saved, found))
+            before, now = (np.array(side["sums"].get(name, []), float) for side in (saved, found))
             if before.shape != now.shape or not (np.abs(before - now) <= 1e-13 * now[:, 1:]).all():
                 difference = f"there are other values, or another row order, in the {name}"
                 break

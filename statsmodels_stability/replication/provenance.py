@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..extract.reading import source_table
 from ..extract.regression import Regression
 from ..grouping import Grouping, resolve_groups
 from ..study import Settings, Study
@@ -18,6 +18,7 @@ def describe(study: Study) -> dict[str, Any]:
         "column": grouping.column,
         "codes": grouping.codes.tolist(),
         "labels": encode_index(grouping.labels),
+        "lost": study.unit_of_lost.tolist(),
     }
     return {
         "fingerprint": fingerprint(study.regression),
@@ -33,31 +34,42 @@ def _test(regression: Regression) -> dict[str, Any]:
         "use_t": regression.use_t,
         "use_correction": bool(regression.cov_kwds.get("use_correction", False)),
         "df_correction": bool(regression.cov_kwds.get("adjust_df", False)),
-        "clusters": None if clusters is None else clusters.T.tolist(),
+        "clusters": None if clusters is None else clusters.T[:2].tolist(),
     }
 
 
-def rebuild(results: Any, settings: Settings, data: dict[str, Any]) -> tuple[Study, bool]:
+def rebuild(
+    results: Any, regression: Regression, settings: Settings, data: dict[str, Any]
+) -> tuple[Study, bool]:
     """The study that `data` describes, and whether the arrays match it bit for bit."""
-    regression = Regression(results)
     identical = compare(data["fingerprint"], fingerprint(regression))
-    if settings.target != "sign" and (test := _test(regression)) != data["test"]:
-        differing = ", ".join(key for key in test if test[key] != data["test"].get(key))
-        raise ValueError(
-            f"The test differs from that of the audit, in {differing}. Fit the model with the "
-            f"covariance that was audited ({data['test']['cov_type']})."
-        )
+    if settings.target != "sign":
+        test, audited = _test(regression), dict(data["test"])
+        if audited["clusters"]:  # Version 1 gave missing labels the code -1.
+            audited["clusters"] = [
+                pd.factorize(np.array(c))[0].tolist() for c in audited["clusters"]
+            ]
+        if differing := ", ".join(key for key in test if test[key] != audited.get(key)):
+            raise ValueError(
+                f"The test differs from that of the audit, in {differing}. Fit the model with the "
+                f"covariance that was audited ({audited['cov_type']})."
+            )
     if (saved := data["groups"]) is None:
         return Study(results, settings), identical
+    codes, labels = np.array(saved["codes"], dtype=np.intp), decode_index(saved["labels"])
+    lost = np.array(saved.get("lost", []), dtype=np.intp)
+    # Data from which the incomplete rows were removed have none to place.
     grouping = Grouping(
-        np.array(saved["codes"], dtype=np.intp), decode_index(saved["labels"]), saved["column"]
+        codes, labels, saved["column"], lost if lost.shape == regression.lost.shape else None
     )
-    table = source_table(results)
+    table = regression.table
     if table is not None and grouping.column is not None and grouping.column in table:
-        grouping = resolve_groups(grouping.column, results, regression)
-    live = np.unique(grouping.codes[regression.rows])
-    if grouping.codes.tolist() != saved["codes"] or not np.array_equal(
-        live, range(len(grouping.labels))
+        grouping = resolve_groups(grouping.column, regression)
+    if not (
+        grouping.codes.tolist() == saved["codes"]
+        and codes.shape == regression.endog.shape
+        and np.array_equal(np.unique(codes[regression.rows]), range(len(grouping.labels)))
+        and all(-1 <= code < len(labels) for code in {*saved["codes"], *lost.tolist()})
     ):
         raise ValueError(
             "The data differ from those of the audit: the rows fall into other groups. Fit the "

@@ -42,6 +42,14 @@ class Target(ABC):
     def verdict(self, dropped: Ints) -> Verdict | None:
         """How dropping these units overturns the conclusion, by a fresh refit; None if not."""
 
+    def saved_verdict(self, dropped: Ints) -> Verdict | None:
+        """`verdict`, for a set that was confirmed on what may have been another machine."""
+        return self.verdict(dropped)
+
+    def widened(self, dropped: Ints) -> Ints:
+        """A larger set to try when `verdict` refuses this one, or the same set."""
+        return dropped
+
     @abstractmethod
     def stands(self, dropped: Ints) -> bool:
         """Whether a fresh refit leaves the conclusion standing by more than rounding."""

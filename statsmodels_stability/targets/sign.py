@@ -23,7 +23,7 @@ class Sign(Target):
     def verdict(self, dropped: Ints) -> Verdict | None:
         problem = self.problem
         fit = problem.refit(problem.kept(dropped)) if len(dropped) else problem.full_fit
-        if problem.direction * fit.excess > 1:
+        if not problem.direction * fit.excess <= 1:
             return None
         # Within rounding of the null value is a tie only if that is a small part of the way.
         distance, start = (abs(f.estimate - problem.value) for f in (fit, problem.full_fit))

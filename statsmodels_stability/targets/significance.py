@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..inference import LEVERAGE_POWERS, Inference, estimates
+from ..inference import LEVERAGE_POWERS, Estimates, Inference, Printed, Tests, estimates
 from ..lower.conditions import Condition
 from ..lower.significance import RobustError, stays_insignificant, stays_significant
 from ..problem import SAFETY
@@ -19,29 +19,34 @@ from ..upper.witness import Verdict
 from .base import Target
 from .sign import Sign
 
-_CLOSE = 1e-7
-
 
 class Significance(Target):
     """The test keeps its verdict. A significant coefficient also falls if it is unidentified.
 
     Parameters
     ----------
-    pvalue
-        statsmodels' p-value without some units; NaN where it has none.
-    full_pvalue
-        The p-value on the full sample.
+    rerun
+        The library's own figures without some units.
+    significant
+        The verdict on the full sample.
+    doubt
+        The share of t that the library's rounding may change.
     """
 
     name = "significance"
     one_greedy_suffices = False
 
     def __init__(
-        self, sign: Sign, inference: Inference, pvalue: Callable[[Ints], float], full_pvalue: float
+        self,
+        sign: Sign,
+        inference: Inference,
+        rerun: Callable[[Ints], Printed],
+        significant: bool,
+        doubt: float,
     ) -> None:
         super().__init__(sign.problem)
-        self.sign, self._inference, self._pvalue = sign, inference, pvalue
-        self._significant = full_pvalue < inference.alpha
+        self.sign, self._inference, self._rerun = sign, inference, rerun
+        self._significant, self._doubt = significant, doubt
         self._rank = self.problem.rank
         self._df = inference.n_rows - self._rank
 
@@ -54,22 +59,61 @@ class Significance(Target):
         return None if self.problem.full_fit.identified else Verdict("unidentified", math.nan)
 
     def verdict(self, dropped: Ints) -> Verdict | None:
-        fit, alpha = self.problem.refit(self.problem.kept(dropped)), self._inference.alpha
+        return self._verdict(dropped, excusing=False)
+
+    def saved_verdict(self, dropped: Ints) -> Verdict | None:
+        return self._verdict(dropped, excusing=True)
+
+    def _verdict(self, dropped: Ints, excusing: bool) -> Verdict | None:
+        problem, kept = self.problem, self.problem.kept(dropped)
+        fit = problem.refit(kept)
         if not fit.identified:
-            return None if self._sides else Verdict("unidentified", math.nan)
+            return None if self._sides or fit.excess != 0 else Verdict("unidentified", math.nan)
         if self._sides and not self._on_sought_side(fit.excess, SAFETY):
             return None
-        pvalue = self._pvalue(dropped)
+        test = self._inference.fresh(problem, kept)
+        plain = test.least > 1 if self._sides else test.most < 1
+        close = 1 - 10 * self._doubt < test.least and test.most < 1 + 10 * self._doubt
+        if not (plain or close):
+            return None
+        own, shown = Printed(fit.estimate, test.error, test.df), self._rerun(dropped)
+        perfect = test.most > 2 * test.least and self._sides
+        error = max(test.error, abs(fit.estimate - problem.value))
+        reproduced = abs(shown.estimate - own.estimate) <= 1e-3 * error and shown.df == own.df
+        if not (reproduced and (perfect or abs(shown.error / own.error - 1) <= 1e-2)):
+            # Whether the library's 0/0 on an exactly fitted row fails depends on the machine.
+            if not (excusing and len(test.exact_rows)):
+                return None
+            shown = own
+        pvalue, alpha = shown.pvalue(problem.value), self._inference.alpha
         met = pvalue < alpha if self._sides else pvalue >= alpha
         return Verdict(self.name, fit.estimate, pvalue=pvalue) if met else None
 
+    def widened(self, dropped: Ints) -> Ints:
+        """With the rows that are left fitted exactly, on which a library's HC2 and HC3 can fail."""
+        kept = self.problem.kept(dropped)
+        if self.problem.units or not LEVERAGE_POWERS.get(self._inference.cov_type):
+            return dropped
+        exact = self.problem.controls.reweighted(kept).leverage() > 1 - 1e-9
+        return np.union1d(dropped, np.flatnonzero(exact))
+
     def stands(self, dropped: Ints) -> bool:
-        fit, alpha = self.problem.refit(self.problem.kept(dropped)), self._inference.alpha
-        if not self._sides:
-            return abs(fit.excess) > SAFETY and self._pvalue(dropped) < alpha * (1 - _CLOSE)
-        if not self._on_sought_side(fit.excess, 1.0):
+        problem, kept = self.problem, self.problem.kept(dropped)
+        fit = problem.refit(kept)
+        if math.isnan(fit.excess):
+            return False
+        if not fit.identified:
+            return bool(self._sides) and not self._is_redefined(dropped)
+        if len(self._sides) == 1 and not self._on_sought_side(fit.excess, -1.0):
             return True
-        return not self._pvalue(dropped) < alpha * (1 + _CLOSE)
+        test = self._inference.fresh(problem, kept)
+        return test.most < 1 - self._doubt if self._sides else test.least > 1 + self._doubt
+
+    def _is_redefined(self, dropped: Ints) -> bool:
+        """Whether a formula may give the name a new meaning, as when its reference level goes."""
+        kept = self.problem.kept(dropped)
+        is_left = self.problem.per_row(kept) @ np.abs(self.problem.regressors[:, 0]) > 0
+        return bool(is_left and self._inference.loses_columns(kept))
 
     def _on_sought_side(self, excess: float, least: float) -> bool:
         return any(side * self.problem.direction * excess > least for side in self._sides)
@@ -85,14 +129,16 @@ class Significance(Target):
         rounding = rounding * np.maximum(np.abs(fit.bread).sum(axis=1), 1) / fit.residual_squares
         rounding /= self.sign.instrument_determinant(moments)
         if inference.cov_type == "nonrobust":
-            variance = fit.bread[:, 0] * fit.residual_squares / (inference.rows_left(kept) - rank)
-            t: Floats = fit.coefficients[:, 0] / np.sqrt(variance)
+            tests = inference.tests_from_moments(fit, kept, rank)
         else:
-            t, relative = self._robust_statistics(kept, rank)
-            rounding /= np.minimum(relative, 1)
-        critical = inference.critical(inference.degrees_of_freedom(kept, rank))
-        doubt = 100 * _CLOSE + rounding * (np.abs(t) + np.sqrt(inference.n_rows))
-        usable = (rounding > 0) & (rounding < 1e-4)
+            tests = self._robust_tests(kept, rank)
+            plain = fit.bread[:, 0] * fit.residual_squares / len(problem.y)
+            rounding /= np.minimum(tests.variance / np.maximum(plain, tests.gross), 1)
+        t = tests.fit.coefficients[:, 0] / np.sqrt(tests.variance)
+        critical = inference.critical(tests.df)
+        doubt = 1e-5 + self._doubt * critical + rounding * (np.abs(t) + np.sqrt(inference.n_rows))
+        usable = (rounding > 0) & (rounding < 1e-4) & np.isfinite(tests.variance + t)
+        usable &= np.isfinite(moments).all(axis=(0, 1))
         if not self._sides:
             return usable & (np.abs(t) > critical + doubt)
         reach = np.max([side * problem.direction * t for side in self._sides], axis=0)
@@ -108,13 +154,15 @@ class Significance(Target):
     def _sweep_work(self) -> float:
         return build_work(self.problem) + 3e5 + 30 * len(self.problem.y)
 
-    def _robust_statistics(self, kept: Floats, rank: Ints) -> tuple[Floats, Floats]:
+    def _robust_tests(self, kept: Floats, rank: Ints) -> Tests:
         """In one batch, or one by one where absorbing the fixed effects is quicker."""
         problem = self.problem
         if self._inference.batch_work(problem) <= self._sweep_work:
-            return self._inference.robust_statistics(problem, kept, rank)
-        found = np.array([self._statistic.robust(Sweep(problem, column)) for column in kept.T])
-        return found[:, 0], found[:, 1]
+            return self._inference.batch(problem, kept, rank)
+        found = [self._statistic.tests(Sweep(problem, column)) for column in kept.T]
+        fits, *others = zip(*found, strict=True)
+        fit = Estimates(*map(np.concatenate, zip(*fits, strict=True)))
+        return Tests(fit, *map(np.concatenate, others))
 
     @cached_property
     def _statistic(self) -> Statistic:
@@ -134,7 +182,7 @@ class Significance(Target):
         problem = self.problem
         applies = self._inference.cov_type in LEVERAGE_POWERS and not self._sides
         if applies and problem.instruments is None and len(problem.y) * self._rank <= 2e7:
-            return RobustError(problem, self._inference, self._df)
+            return RobustError(problem, self._inference, self._df, self._doubt)
         return None
 
     def horizon(self, upper: int) -> int:
@@ -152,8 +200,10 @@ class Significance(Target):
         if self._inference.cov_type != "nonrobust":
             return self._robust_error.conditions(k) if self._robust_error else []
         if self._sides:
-            return stays_insignificant(problem, self._inference, self._df, k, self._sides)
-        return stays_significant(problem, self._inference, self._df, k)
+            return stays_insignificant(
+                problem, self._inference, self._df, k, self._sides, self._doubt
+            )
+        return stays_significant(problem, self._inference, self._df, k, self._doubt)
 
     @property
     def obstacle(self) -> str:

@@ -1,22 +1,14 @@
 """The t statistic as an objective, with the change in its standard error accounted for."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..arrays import Floats, Partition, ratio
-from ..inference import LEVERAGE_POWERS, Estimates, Inference, estimates
+from ..inference import LEVERAGE_POWERS, Estimates, Inference, Tests, estimates
 from ..problem import Problem
 from .objectives import Objective
 from .sweep import Sweep
 
 _UNDEFINED = 1e6
-
-
-class _Test(NamedTuple):
-    fit: Estimates
-    variance: float
-    critical: float
 
 
 class Statistic(Objective):
@@ -60,15 +52,6 @@ class Statistic(Objective):
             variances *= (toggled.bread[:, 0] / fit.bread[0]) ** 2
         return self._distance(toggled, variances, critical) - self.value(sweep)
 
-    def robust(self, sweep: Sweep) -> tuple[float, float]:
-        """What `Inference.robust_statistics` gives, for one sweep."""
-        fit, variance, _ = self._test(sweep)
-        leverage = sweep.kept_rows * self._pieces(sweep, fit)[2]
-        if LEVERAGE_POWERS.get(self._inference.cov_type) and leverage.max() > 1 - 1e-6:
-            return np.nan, np.nan
-        plain = fit.bread[0] * fit.residual_squares / len(leverage)
-        return fit.coefficients[0] / np.sqrt(variance), variance / plain
-
     def _distance(self, fit: Estimates, variance: Floats, critical: float) -> Floats:
         t = fit.coefficients[..., 0] / np.sqrt(variance)
         distance = critical - self._side * t if self._side else np.abs(t) - critical
@@ -78,17 +61,23 @@ class Statistic(Objective):
     def _rank(self, sweep: Sweep) -> int:
         return sweep.rank + self._n_regressors
 
-    def _test(self, sweep: Sweep) -> _Test:
+    def tests(self, sweep: Sweep, lenient: bool = False) -> Tests:
+        """`lenient` lets a search pass over rows that are fitted almost exactly."""
         inference, rank, kept = self._inference, self._rank(sweep), sweep.kept[:, None]
-        fit = estimates(sweep.moments, self._n_regressors)
+        fit = estimates(sweep.moments[None], self._n_regressors)
         if inference.cov_type == "nonrobust":
-            variance = fit.bread[0] * fit.residual_squares / (inference.rows_left(kept) - rank)
-        else:
-            influence, errors, leverage = self._pieces(sweep, fit)
-            scores = sweep.kept_rows * influence * errors
-            variance = inference.sandwich(scores[:, None], leverage[:, None], kept, rank)
-        critical = inference.critical(inference.degrees_of_freedom(kept, rank))
-        return _Test(fit, float(variance[0]), float(critical[0]))
+            return inference.tests_from_moments(fit, kept, rank)
+        counted = sweep.kept_rows
+        if lenient and LEVERAGE_POWERS.get(inference.cov_type):
+            counted = counted * (sweep.leverage < 1 - 1e-6)
+        residuals = (sweep.residuals[: 1 + self._n_regressors] * counted)[:, :, None]
+        return inference.tests(fit, residuals, (sweep.leverage * counted)[:, None], kept, rank)
+
+    def _test(self, sweep: Sweep) -> tuple[Estimates, float, float]:
+        """The fit, its variance and the critical value."""
+        test = self.tests(sweep, lenient=True)
+        fit = Estimates(*(field[0] for field in test.fit))
+        return fit, float(test.variance[0]), float(self._inference.critical(test.df)[0])
 
     def _pieces(self, sweep: Sweep, fit: Estimates) -> tuple[Floats, Floats, Floats]:
         """Each row's weight in the estimate, its residual, and its leverage in the whole design."""

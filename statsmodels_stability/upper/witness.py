@@ -21,9 +21,13 @@ class Witness:
     """Accepts a set only if it is smaller than the best so far and `confirm` upholds it."""
 
     def __init__(
-        self, confirm: Callable[[Ints], Verdict | None], n_units: int, confirm_work: float
+        self,
+        confirm: Callable[[Ints], Verdict | None],
+        n_units: int,
+        confirm_work: float,
+        widen: Callable[[Ints], Ints] | None = None,
     ) -> None:
-        self._confirm = confirm
+        self._confirm, self._widen = confirm, widen
         self._confirm_work = confirm_work
         self._refused: set[bytes] = set()
         self._work = 0.0
@@ -34,14 +38,14 @@ class Witness:
 
     def offer(self, dropped: Ints, method: str) -> bool:
         """Return whether the set became the witness."""
-        dropped = np.sort(dropped)
+        dropped = np.sort(dropped).astype(np.intp)
         if len(dropped) >= self.size or dropped.tobytes() in self._refused:
             return False
         self._work += self._confirm_work
         verdict = self._confirm(dropped)
         if verdict is None:
             self._refused.add(dropped.tobytes())
-            return False
+            return self._widen is not None and self.offer(self._widen(dropped), method)
         self.size, self.dropped, self.verdict, self.method = len(dropped), dropped, verdict, method
         return True
 
