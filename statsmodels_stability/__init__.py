@@ -5,10 +5,11 @@ Importing this package gives statsmodels' regression results a `finite_sample_st
 
 from . import mixin as _mixin
 from .api import finite_sample_stability
-from .records import CoefficientStability
-from .replication.verification import StabilityVerification
 from .report.table import StabilitySummary
-from .results import StabilityResults
+from .results.coefficient_stability import CoefficientStability
+from .results.saving import migration as _migration
+from .results.stability_results import StabilityResults
+from .results.verification import StabilityVerification
 from .tables import add_stability, stability_info, stability_rows
 
 __version__ = "0.1.0"
@@ -23,4 +24,9 @@ __all__ = [
     "stability_rows",
 ]
 
+for _public in (CoefficientStability, StabilityResults, StabilitySummary, StabilityVerification):
+    _public.__module__ = __name__  # So that a pickle names no private module.
+_migration.register_old_modules(
+    {"records": [CoefficientStability], "replication.verification": [StabilityVerification]}
+)
 _mixin.attach()

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from .arguments import check_execution, checked_settings, chosen_columns
-from .extract.reading import unwrap
-from .records import MISTAKEN_ERRORS, build_record
-from .results import StabilityResults
-from .study import Study
+from .arguments import check_execution, chosen_columns
+from .models.libraries import identity, read_model
+from .models.prepared import PreparedModel
+from .results.stability_results import StabilityResults
+from .support.settings import checked_settings
 
 # Audits are kept beside the results, not on them, so that saved results load without this package.
 _AUDITS: WeakKeyDictionary[Any, dict[str, StabilityResults]] = WeakKeyDictionary()
@@ -18,7 +18,7 @@ _AUDITS: WeakKeyDictionary[Any, dict[str, StabilityResults]] = WeakKeyDictionary
 
 def audits_of(results: Any) -> list[StabilityResults]:
     """The latest audit of each target that has run on these results."""
-    return list(_AUDITS.get(unwrap(results), {}).values())
+    return list(_AUDITS.get(identity(results), {}).values())
 
 
 def finite_sample_stability(
@@ -92,18 +92,20 @@ def finite_sample_stability(
     >>> record.lower <= record.upper == len(record.dropped)
     True
     """
-    from .execution import run_audits  # Loads SCIP, which importing the package should not.
+    # These load the searches and SCIP, which neither the import nor `verify` should.
+    from .results.building import MISTAKEN_ERRORS, build_record
+    from .search.many_coefficients import run_audits
 
     started = time.time()
     settings = checked_settings(target, value, alpha, effort, gap, time_limit)
     check_execution(n_jobs, progress)
-    study = Study(results, settings, groups)
-    columns = chosen_columns(params, study.regression)
-    found = run_audits(study, columns, started, int(n_jobs), progress)
-    records = [build_record(study, *pair) for pair in zip(columns, found, strict=True)]
+    prepared = PreparedModel(read_model(results, settings.is_test), settings, groups)
+    columns = chosen_columns(params, prepared.model)
+    found = run_audits(prepared, columns, started, int(n_jobs), progress)
+    records = [build_record(prepared, *pair) for pair in zip(columns, found, strict=True)]
     for record in records:
         if MISTAKEN_ERRORS in record.note:
             warnings.warn(f"{record.name}: {record.note}", stacklevel=2)
-    audit = StabilityResults(records, settings, study)
-    _AUDITS.setdefault(unwrap(results), {})[target] = audit
+    audit = StabilityResults(records, settings)
+    _AUDITS.setdefault(identity(results), {})[target] = audit
     return audit

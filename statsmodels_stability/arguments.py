@@ -1,47 +1,15 @@
-"""Check the user's arguments, and say what to do about bad ones."""
+"""Check which coefficients are asked for and how, and say what to do about bad arguments."""
 
-import math
 import numbers
-import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from .extract.regression import Regression
-from .study import Settings
-from .suggestions import suggestion
-
-_LARGEST: Any = sys.float_info.max  # `math.isfinite` overflows on a huge integer.
-TARGETS = ("sign", "significance", "significant_reversal")
-
-
-def number(name: str, value: Any, allowed: Callable[[float], bool], expected: str) -> float:
-    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
-        raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
-    if not (-_LARGEST <= value <= _LARGEST and allowed(float(value))):
-        raise ValueError(f"`{name}` must be {expected}, not {value!r}.")
-    return float(value)
-
-
-def checked_settings(
-    target: Any, value: Any, alpha: Any, effort: Any, gap: Any, time_limit: Any
-) -> Settings:
-    if not isinstance(target, str) or target not in TARGETS:
-        raise ValueError(
-            f"`target` must be one of {', '.join(map(repr, TARGETS))}, not {target!r}."
-        )
-    if time_limit is not None:
-        time_limit = number("time_limit", time_limit, lambda t: t > 0, "positive seconds or None")
-    return Settings(
-        target,
-        number("value", value, math.isfinite, "a finite number"),
-        number("alpha", alpha, lambda a: 0 < a < 1, "a level between 0 and 1, such as 0.05"),
-        number("effort", effort, lambda e: e > 0, "a positive number, such as 1 or 20"),
-        number("gap", gap, lambda g: 0 <= g < 1, "a share from 0 up to 1, such as 0.01"),
-        time_limit,
-    )
+from .models.fitted import FittedModel
+from .support.settings import number
+from .support.suggestions import suggestion
 
 
 def check_execution(n_jobs: Any, progress: Any) -> None:
@@ -53,11 +21,11 @@ def check_execution(n_jobs: Any, progress: Any) -> None:
         raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
 
 
-def chosen_columns(params: Any, regression: Regression) -> list[int]:
+def chosen_columns(params: Any, model: FittedModel) -> list[int]:
     """The columns that `params` names, in its order and without repeats."""
-    names = regression.names
+    names = model.names
     if params is None:
-        columns = regression.default_columns()
+        columns = model.default_columns()
         if not columns:
             raise ValueError(
                 "The model has only an intercept or the levels of large categoricals, which are "
@@ -67,7 +35,7 @@ def chosen_columns(params: Any, regression: Regression) -> list[int]:
         single = isinstance(params, str | bytes) or not isinstance(params, Iterable)
         columns = list(
             dict.fromkeys(
-                _column(p, names, regression.columns) for p in ([params] if single else params)
+                _column(p, names, model.columns) for p in ([params] if single else params)
             )
         )
         if not columns:

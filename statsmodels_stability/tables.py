@@ -8,10 +8,10 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from .api import audits_of, finite_sample_stability
-from .extract.reading import is_auditable, unwrap
-from .records import CoefficientStability
+from .models.libraries import auditable_names, identity
 from .report import escape, wording
-from .suggestions import suggestion
+from .results.coefficient_stability import CoefficientStability
+from .support.suggestions import suggestion
 
 _ESCAPES: dict[str, Callable[[str], str]] = {
     "text": str,
@@ -70,7 +70,7 @@ def stability_rows(
     protect = _chosen_escape(markup, _ESCAPES)
     models = models.values() if isinstance(models, Mapping) else models
     models = list(models) if isinstance(models, Iterable) else [models]
-    known = [name for model in models for name in _coefficients(model)]
+    known = [name for model in models for name in auditable_names(model)]
     for name in _names(params):
         if name not in known:
             hint = (
@@ -128,21 +128,17 @@ def _names(params: str | Sequence[str]) -> list[str]:
     return [str(name) for name in names]
 
 
-def _coefficients(model: Any) -> list[str]:
-    return [str(name) for name in model.model.exog_names] if is_auditable(model) else []
-
-
 def _cells(params: str | Sequence[str], options: dict[str, Any]) -> dict[str, Callable[[Any], str]]:
     """Each row's label, and the function that gives a model's cell. Cells need no escaping."""
     names = _names(params)
     found: WeakKeyDictionary[Any, dict[str, CoefficientStability]] = WeakKeyDictionary()
 
     def cell(name: str, percent: bool, model: Any) -> str:
-        if name not in _coefficients(model):
+        if name not in auditable_names(model):
             return ""
-        if unwrap(model) not in found:
-            found[unwrap(model)] = _records(model, names, options)
-        return wording.interval(found[unwrap(model)][name], percent)
+        if identity(model) not in found:
+            found[identity(model)] = _records(model, names, options)
+        return wording.interval(found[identity(model)][name], percent)
 
     unit = "rows" if options.get("groups") is None else "groups"
     aim = wording.aim(
@@ -163,7 +159,9 @@ def _records(
     for audit in audits_of(model):
         if audit._answers(options):
             records |= audit
-    if missing := [name for name in names if name in _coefficients(model) and name not in records]:
+    if missing := [
+        name for name in names if name in auditable_names(model) and name not in records
+    ]:
         # On a copy, so that making a table does not change the model's summary.
-        records |= finite_sample_stability(copy.copy(unwrap(model)), missing, **options)
+        records |= finite_sample_stability(copy.copy(identity(model)), missing, **options)
     return records

@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from statsmodels_stability.arrays import Partition
-from statsmodels_stability.dummies import Design
-from statsmodels_stability.lower.claims import check
-from statsmodels_stability.lower.cones import ConeSearch
-from statsmodels_stability.lower.quadratic import QuadraticSearch
-from statsmodels_stability.problem import Problem
-from statsmodels_stability.targets.sign import Sign
+from statsmodels_stability.design.arrays import Partition
+from statsmodels_stability.design.dummies import Design
+from statsmodels_stability.design.problem import Problem
+from statsmodels_stability.models.libraries import read_model
+from statsmodels_stability.models.prepared import PreparedModel
+from statsmodels_stability.proofs.certificates import Boxed
+from statsmodels_stability.proofs.checkers.boxes import plain_cells
+from statsmodels_stability.proofs.claim import check
+from statsmodels_stability.proofs.conclusions.building import conclusion_about
+from statsmodels_stability.proofs.conclusions.sign import Sign
+from statsmodels_stability.search.lower.cone_search import ConeSearch
+from statsmodels_stability.search.lower.floor_search import FloorLadder, floor_terms
+from statsmodels_stability.search.lower.quadratic_search import QuadraticSearch
 
 
 def sign_target(y, X, weights=None, groups=None):
@@ -36,3 +42,14 @@ def cone_certificate(condition, share, steps=np.inf, work=np.inf):
         search.step()
         steps -= 1
     return search.certificate()
+
+
+def concluding(results, settings, groups=None, column=0):
+    prepared = PreparedModel(read_model(results, settings.is_test), settings, groups)
+    return conclusion_about(prepared, column)
+
+
+def box_certificate(condition, k):
+    """A certificate by boxes, with the floor that an audit would choose."""
+    ladder = FloorLadder(plain_cells(condition), condition.right[:, 0] ** 2)
+    return Boxed(k, floor_terms(*ladder.best(k, True, 0), k, 0, 1))

@@ -25,7 +25,7 @@ CONTROLS = [
     *("C(unit) + C(period)", "C(kind):z", "C(kind) * z", "0 + C(kind)", "C(kind):C(flag)"),
 ]
 TARGETS = ["sign", "significance", "significance", "significance", "significant_reversal"]
-ENUMERATION = "statsmodels_stability.lower.plan.Prover._enumerate"
+ENUMERATION = "statsmodels_stability.search.lower.prover.Prover._enumerate"
 
 
 def formula_engine(name):
@@ -57,7 +57,9 @@ class Call:
                 model = (smf.wls if weights else smf.ols)(f"y ~ x + {controls}", data, **weights)
         elif self.interface == "iv":
             data = data.dropna()
-            model = IV2SLS(data.y, data[["x", "z", "const"]], data[["excluded", "z", "const"]])
+            # IV2SLS cannot solve a singular system, so its user leaves out a control that is idle.
+            controls = ["z", "const"] if data.z.nunique() > 1 else ["const"]
+            model = IV2SLS(data.y, data[["x", *controls]], data[["excluded", *controls]])
         else:
             exog = data[["x", *data.filter(regex=self.controls)]]
             given = [data.y, exog, *weights.values()]

@@ -5,17 +5,17 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import number
-from ..arrays import Floats
-from ..audit import audit
-from ..dummies import Design
-from ..lower.conditions import Determinant
-from ..lower.cones import ConeSearch
-from ..lower.cones_check import check_cones
-from ..problem import Problem
-from ..schedule import BASE_WORK
-from ..span import independent_columns
-from ..targets.sign import Sign
+from .. import costs
+from ..design.arrays import Floats
+from ..design.dummies import Design
+from ..design.problem import Problem
+from ..design.span import independent_columns
+from ..proofs.checkers.cones import check_cones
+from ..proofs.conclusions.sign import Sign
+from ..proofs.conditions import Determinant
+from ..search.lower.cone_search import ConeSearch
+from ..search.one_coefficient import audit
+from ..support.settings import number
 from .sample import Sample
 
 _MOST_COLUMNS_FOR_CONES = 9
@@ -61,7 +61,7 @@ def decide(
     if k == 0:
         return False
     with np.errstate(all="ignore"):
-        return _by_cones(sample, k, 5 * effort * BASE_WORK)
+        return _by_cones(sample, k, 5 * effort * costs.BASE_BUDGET)
 
 
 def _by_cones(sample: Sample, k: float, budget: float) -> bool | None:

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..targets.sign import Sign
-from ..upper.objectives import Slope
-from ..upper.sweep import Sweep
+from ..proofs.conclusions.sign import Sign
+from ..search.upper.objectives import Slope
+from ..search.upper.sweep import Sweep
 from .sample import Sample
 
 
@@ -48,7 +48,7 @@ def _drop_by_influence(sample: Sample, refresh: bool) -> int:
     if target.settled():
         return 0
     direction = target.problem.direction
-    slope, sweep = Slope(direction), Sweep(target.problem, np.ones(sample.n))
+    slope, sweep = Slope(target.problem), Sweep(target.problem, np.ones(sample.n))
     for dropped in range(sample.n):
         if slope.value(sweep) <= 0 and target.verdict(sweep.dropped):
             return dropped

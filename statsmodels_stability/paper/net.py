@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import number
-from ..arrays import Floats
-from ..removal import solve_removal
+from ..design.arrays import Floats
+from ..search.lower.removal import solve_removal
+from ..support.settings import number
 from .sample import Sample, count, fraction, refuse_if_slow
 
 

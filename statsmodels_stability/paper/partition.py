@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import number
-from ..arrays import Floats
+from ..design.arrays import Floats
+from ..support.settings import number
 from .region_lp import lp_seconds, solve_on_region
 from .regions import Region, generate_regions, level_planes, most_regions, residual_forms
 from .sample import Sample, fraction, refuse_if_slow

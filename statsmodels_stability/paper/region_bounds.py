@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
+from ..design.arrays import Floats
 from .region_lp import lp_seconds, solve_on_region
 from .regions import Region, generate_regions, level_planes, most_regions, residual_forms
 from .sample import Sample, count, refuse_if_slow

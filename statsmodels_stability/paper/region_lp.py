@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats
-from ..scip import Solution, solve_lp
+from ..design.arrays import Floats
+from ..search.scip import Solution, solve_lp
 from .regions import Region
 from .sample import Sample
 

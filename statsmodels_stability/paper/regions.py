@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Floats, Ints, row_squares
+from ..design.arrays import Floats, Ints, row_squares
 from .sample import Sample
 
 _ZERO = 1e-11

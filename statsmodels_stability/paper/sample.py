@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import number
-from ..arrays import Floats, column_norms
-from ..dummies import Design
-from ..problem import Problem
-from ..span import NOISE, independent_columns
+from ..design.arrays import Floats, column_norms
+from ..design.dummies import Design
+from ..design.problem import Problem
+from ..design.span import NOISE, independent_columns
+from ..support.settings import number
 
 # Calls estimated to need more than this are refused.
 _MOST_SECONDS = 900

@@ -1,1 +1,1 @@
-"""Tables, sentences and plots made from records."""
+"""Text, tables and plots, from plain data."""

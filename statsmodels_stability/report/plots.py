@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints, largest
-from ..problem import Problem
-from ..records import CoefficientStability
-from ..upper.objectives import Slope, TwoStage
-from ..upper.sweep import Sweep
+from ..design.arrays import Floats, Ints, Mask
 from . import wording
+from .finding import Finding
 
 _PROVED, _FOUND, _MUTED = "tab:blue", "tab:red", "0.6"
 
@@ -31,7 +28,7 @@ def _plain(name: str) -> str:
     return name.replace("$", r"\$")  # A pair of dollar signs would start mathematics.
 
 
-def intervals(records: Sequence[CoefficientStability], ax: Any) -> Any:
+def intervals(records: Sequence[Finding], ax: Any) -> Any:
     ax = _axes(ax, height=1.8 + 0.35 * len(records))
     first, rows = records[0], np.arange(len(records))
     lower = np.array([100 * min(r.lower, r.nobs) / r.nobs for r in records])
@@ -51,15 +48,7 @@ def intervals(records: Sequence[CoefficientStability], ax: Any) -> Any:
     return ax.figure
 
 
-def path(record: CoefficientStability, problem: Problem, units: Ints, ax: Any) -> Any:
-    two_stage = problem.instruments is not None
-    objective = TwoStage(problem, ratio=True) if two_stage else Slope(problem.direction)
-    changes = problem.per_unit(objective.changes(Sweep(problem, np.ones(problem.n_units))))
-    order = units[largest(-changes[units], len(units))]
-    points = int(np.clip(2e9 / problem.refit_work, 12, 200))
-    counts = np.unique(np.linspace(0, len(units), points).round().astype(int))
-    estimates = [problem.refit(problem.kept(order[:count])).estimate for count in counts]
-
+def path(record: Finding, counts: Ints, estimates: list[float], ax: Any) -> Any:
     ax = _axes(ax)
     ax.axvspan(
         0, record.lower - 0.5, color=_PROVED, alpha=0.15, lw=0, label="proved safe for every set"
@@ -73,9 +62,9 @@ def path(record: CoefficientStability, problem: Problem, units: Ints, ax: Any) -
         label="along the dropped set",
     )
     if record.outcome == "unidentified":
-        ax.axvline(len(units), color=_FOUND, ls="--", label="unidentified")
+        ax.axvline(counts[-1], color=_FOUND, ls="--", label="unidentified")
     else:
-        ax.plot(len(units), record.estimate_after, "D", color=_FOUND, label="overturned")
+        ax.plot(counts[-1], record.estimate_after, "D", color=_FOUND, label="overturned")
     ax.locator_params(axis="x", integer=True)
     ax.set(
         xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {_plain(record.name)}"
@@ -86,10 +75,10 @@ def path(record: CoefficientStability, problem: Problem, units: Ints, ax: Any) -
 
 
 def partial_regression(
-    record: CoefficientStability, problem: Problem, units: Ints, outcome: str, ax: Any
+    record: Finding, points: tuple[Floats, Floats, Mask], names: tuple[str, str], ax: Any
 ) -> Any:
-    x, y = _added_variable(problem)
-    dropped = problem.per_row(problem.kept(units)) == 0
+    """`points` has the two residuals and which are dropped; `names` has those of the axes."""
+    x, y, dropped = points
     ax = _axes(ax)
     ax.scatter(
         x[~dropped], y[~dropped], s=8, color=_MUTED, lw=0, label="kept", rasterized=len(x) > 5000
@@ -101,22 +90,7 @@ def partial_regression(
         slope = record.estimate_after or 0.0
         level = np.mean(y[~dropped] - slope * x[~dropped])
         ax.plot(ends, level + slope * ends, "--", color=_FOUND, label="slope without the dropped")
-    regressor = ("fitted " if problem.instruments is not None else "") + _plain(record.name)
-    ax.set(xlabel=f"{regressor}, given the others", ylabel=f"{_plain(outcome)}, given the others")
+    regressor, outcome = (f"{_plain(name)}, given the others" for name in names)
+    ax.set(xlabel=regressor, ylabel=outcome)
     ax.legend(fontsize="small")
     return ax.figure
-
-
-def _added_variable(problem: Problem) -> tuple[Floats, Floats]:
-    """The two residuals whose slope through the origin is the coefficient."""
-    residuals, split = (
-        problem.partial_out(problem.controls.basis)[0],
-        1 + problem.regressors.shape[1],
-    )
-    y, regressors = residuals[:, 0] + problem.value * residuals[:, 1], residuals[:, 1:split]
-    if problem.instruments is None:
-        return regressors[:, 0], y
-    instruments = np.linalg.qr(residuals[:, split:])[0]
-    fitted = instruments @ (instruments.T @ regressors)
-    others = np.linalg.qr(fitted[:, 1:])[0]
-    return fitted[:, 0] - others @ (fitted[:, 0] @ others), y - others @ (y @ others)

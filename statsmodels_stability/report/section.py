@@ -3,15 +3,15 @@
 import math
 from collections.abc import Sequence
 
-from ..records import CoefficientStability
 from . import wording
+from .finding import Finding
 from .table import StabilitySummary
 
 _HEADER = ["", "coef", "must drop", "suffices", "share", "coef after", "exact"]
 
 
 def stability_section(
-    records: Sequence[CoefficientStability], names: Sequence[str], slim: bool = False
+    records: Sequence[Finding], names: Sequence[str], slim: bool = False
 ) -> StabilitySummary:
     first = records[0]
     title = f"Finite-Sample Stability: {wording.conclusion(first)}"
@@ -32,7 +32,7 @@ def stability_section(
     return StabilitySummary(title, header, rows, notes)
 
 
-def _cells(record: CoefficientStability) -> list[str]:
+def _cells(record: Finding) -> list[str]:
     def coefficient(value: float | None) -> str:
         if value is None:
             return "-"
@@ -51,7 +51,7 @@ def _cells(record: CoefficientStability) -> list[str]:
     ]
 
 
-def _explanation(record: CoefficientStability, slim: bool) -> str:
+def _explanation(record: Finding, slim: bool) -> str:
     question = (
         f"How many of the {record.nobs:,} {wording.units(record)} must be dropped to "
         f"{wording.overturning(record)}?"

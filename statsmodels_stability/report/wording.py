@@ -1,12 +1,9 @@
 """The words in which bounds are reported."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from ..records import CoefficientStability
+from .finding import Finding
 
 
-def units(record: "CoefficientStability", count: int = 2) -> str:
+def units(record: Finding, count: int = 2) -> str:
     return ("observation" if record.unit == "row" else "group") + "s" * (count != 1)
 
 
@@ -16,7 +13,7 @@ def share(count: int, total: int) -> str:
     return f"{percent:.2g}%" if 0 < percent < 1 else f"{percent:.1f}%"
 
 
-def interval(record: "CoefficientStability", percent: bool) -> str:
+def interval(record: Finding, percent: bool) -> str:
     """The bounds as a table cell, with no character that any format treats specially."""
 
     def figure(count: int) -> str:
@@ -42,19 +39,19 @@ def estimate(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-4 <= abs(value) < 1e4 else f"{value:.3e}"
 
 
-def level(record: "CoefficientStability") -> str:
+def level(record: Finding) -> str:
     against = f" against {record.value:g}" if record.value else ""
     return f"at the {100 * record.alpha:g}% level{against}"
 
 
-def conclusion(record: "CoefficientStability") -> str:
+def conclusion(record: Finding) -> str:
     """The conclusion under audit, for titles and row labels."""
     if record.target == "sign":
         return "sign" if record.value == 0 else f"side of {record.value:g}"
     return f"{record.target.replace('_', ' ')} {level(record)}"
 
 
-def overturning(record: "CoefficientStability") -> str:
+def overturning(record: Finding) -> str:
     """What it takes to overturn the conclusion, as a verb phrase."""
     if record.target == "significance":
         return f"change whether the estimate is significant {level(record)}"
@@ -65,7 +62,7 @@ def overturning(record: "CoefficientStability") -> str:
     return f"bring the estimate to or across {record.value:g}"
 
 
-def sentence(record: "CoefficientStability") -> str:
+def sentence(record: Finding) -> str:
     subject, sample = f"the coefficient on {record.name}", f"the {record.nobs:,} {units(record)}"
     if record.upper == 0:
         state = "is not identified" if record.outcome == "unidentified" else "equals its null value"

@@ -1,0 +1,257 @@
+"""The cost model: what each step takes, in units of about a nanosecond, and when it is worth it.
+
+Work is counted and not timed, so that the same call gives the same numbers. These figures decide
+only what is tried. No bound's truth depends on them.
+"""
+
+import math
+
+from .design.problem import Problem
+
+# Budgets.
+
+# The fixed part of the work that `effort=1` allows for one coefficient.
+BASE_BUDGET = 1.5e9
+# `gap=0` multiplies the effort.
+EXACT_EFFORT = 25
+
+
+def budget(problem: Problem, effort: float, gap: float) -> float:
+    """The work allowed for one coefficient. It grows with the data."""
+    return effort * (BASE_BUDGET + 40 * refit(problem)) * (1 if gap else EXACT_EFFORT)
+
+
+def verifying_budget(problem: Problem, effort: float) -> float:
+    """Enumeration, the certificates and a prerequisite may each have had a budget."""
+    return 3 * budget(problem, effort, gap=1)
+
+
+def fractional_budget(problem: Problem) -> float:
+    """How long the fractional bounds are worked on once the whole ones are close."""
+    return min(1e6 * len(problem.y) + 3e7, BASE_BUDGET)
+
+
+def shortest_turn_seconds(entries: int) -> float:
+    """Less time than this finds no set in a design of that size."""
+    return 3e-7 * entries
+
+
+def final_check_seconds(problem: Problem) -> float:
+    return 5e-9 * refit(problem)
+
+
+def plotted_refits(problem: Problem) -> int:
+    return int(min(max(2e9 / refit(problem), 12), 200))
+
+
+# The work after which each method joins in.
+
+RESTARTS_WAIT = 2e7
+QUADRATIC_WAITS_FOR_CONES = 1e8
+BOXES_WAIT = 2e8
+# How often a waiting method looks again.
+POLL = 2e7
+
+
+def restart_wait(attempt: int) -> float:
+    """Restarts pay less and less, so later ones wait for larger efforts."""
+    return RESTARTS_WAIT * attempt**2
+
+
+def cones_wait(columns: int) -> float:
+    """Their cost grows tenfold a column."""
+    return {6: 3e8, 7: 2e9, 8: 3e9, 9: 4e10}.get(columns, 0)
+
+
+def boxes_wait(n_rows: int, nearly_closed: bool) -> float:
+    cost = 8 * (2e6 + _BOX_PAIR * n_rows * min(n_rows, 600))
+    return cost if nearly_closed or cost < BASE_BUDGET / 12 else max(cost, 2 * BASE_BUDGET)
+
+
+def scip_wait(n_rows: int, looseness: float) -> float:
+    return 1e6 * n_rows * (1 + 10 * looseness)
+
+
+def enumeration_wait(work: float, done: float) -> float:
+    """A certificate may get there first, so look again before committing the work."""
+    return min(work, 2 * done + 1e7)
+
+
+# Fits and witnesses.
+
+# A refit that costs more than this calls for a rough witness first, in case time runs out.
+SLOW_REFIT = 2e6
+# Past this much work on single rows, greedy removal drops batches.
+SINGLE_STEPS = 6e8
+# The work of one uninterrupted run of greedy steps.
+GREEDY_RUN = 5e7
+
+
+def _width(problem: Problem) -> int:
+    return problem.controls.basis.vectors.shape[1]
+
+
+def refit(problem: Problem) -> float:
+    width = problem.controls.dense.shape[1] + problem.variables.shape[1]
+    return 2e5 + len(problem.y) * width * (25 + width / 3)
+
+
+def library_refit(problem: Problem) -> float:
+    return 1e6 + len(problem.y) * problem.rank * (30 + problem.rank / 2)
+
+
+def residuals(problem: Problem) -> float:
+    width = _width(problem)
+    return 1.5e5 + len(problem.y) * (60 + 7 * width + width**2 / 6) + width**3
+
+
+def toggle(problem: Problem) -> float:
+    if problem.units:
+        return residuals(problem)
+    return 6e4 + len(problem.y) * (20 + _width(problem) / 2)
+
+
+def crossing(problem: Problem) -> float:
+    return (10 if problem.units else 2) * residuals(problem) + refit(problem)
+
+
+def rank_by_minor(problem: Problem, size: int = 1) -> float:
+    return len(problem.y) * (10.0 if size == 1 else 60.0 * size**2)
+
+
+def rank_by_two_stage(problem: Problem) -> float:
+    return len(problem.y) * 3.0 * problem.variables.shape[1] ** 3
+
+
+def rank_by_statistic(problem: Problem) -> float:
+    each = 300.0 + 5 * _width(problem) + (600 if problem.instruments is not None else 0)
+    return len(problem.y) * (each + 5e5 / len(problem.y))
+
+
+# Enumeration. All but the first two are for one set.
+
+
+def every_set(n_units: int, size: int, each: float) -> float:
+    return min(math.comb(n_units, max(0, min(size, 40, n_units - size))), 10**30) * each
+
+
+def sets_in_a_batch(each: float) -> int:
+    return max(1, min(4096, int(2e7 / each)))
+
+
+def downdate_by_rows(problem: Problem, size: int) -> float:
+    variables = problem.variables.shape[1]
+    return 60.0 * size + 2 * (size + variables) ** 3 + 3 * size**2 * (_width(problem) + 5)
+
+
+def downdate_by_grams(problem: Problem, size: int, n_controls: int) -> float:
+    width = n_controls + problem.variables.shape[1]
+    too_large = problem.n_units * width**2 > 3e7
+    return math.inf if too_large else 60.0 * size + width**3 + 3 * size * width**2
+
+
+def two_stage_from_moments(problem: Problem) -> float:
+    return 4 * problem.variables.shape[1] ** 3
+
+
+def test_from_moments(problem: Problem) -> float:
+    return 500 + 4 * problem.n_units
+
+
+def robust_test_in_batch(problem: Problem, n_clusterings: int) -> float:
+    width = problem.controls.basis.rank
+    if len(problem.y) * width**2 > 2e7:
+        return math.inf
+    return 2e3 + 3 * width**3 + len(problem.y) * (50 + 30 * n_clusterings + width**2 / 8)
+
+
+def robust_test_alone(problem: Problem) -> float:
+    return residuals(problem) + 3e5 + 30 * len(problem.y)
+
+
+# Cones.
+
+FAILED_LP = 1e7
+
+
+def cone_setup(n_products: int) -> float:
+    return 20.0 * n_products
+
+
+def cone_splits(n_weak_edges: int) -> float:
+    return 6e5 + 60 * n_weak_edges
+
+
+def cone_ascent(steps: int, n_terms: int) -> float:
+    return steps * (1e5 + 4 * n_terms)
+
+
+def cone_pairs(n_pairs: int, n_units: int) -> float:
+    """The search's work, and that of the check to come."""
+    return n_pairs * (2500 + 7 * n_units)
+
+
+def cone_pairs_checked(n_pairs: int, n_units: int) -> float:
+    return n_pairs * (1000 + 3 * n_units)
+
+
+def removal_lp(n_free: int, n_equations: int, n_terms: int) -> float:
+    return 3e5 + 1e3 * n_free * n_equations + 10 * n_free**2 + 5 * n_terms
+
+
+# Floors and quadratic certificates.
+
+
+def floor_pass(problem: Problem, width: int) -> float:
+    work = 1e5 + len(problem.y) * (20 + 4 * width + width**2 / 5) + (100 * width**2 + width**3)
+    if problem.units:
+        work += 1e5 * len(set(problem.units.sizes)) + problem.n_units * 60 * width**2
+    return work
+
+
+def floor_pairs(problem: Problem, width: int, n_units: int) -> float:
+    features = width**2 / 2 if problem.units else width
+    return floor_pass(problem, width) + n_units * problem.n_units * (1.5 + features / 30)
+
+
+def floor_quartic(problem: Problem, width: int) -> float:
+    return floor_pass(problem, width) * width + width**6 / 4
+
+
+def floor_share(problem: Problem) -> float:
+    return 2e4 + 5 * problem.n_units
+
+
+def cell_layout(problem: Problem) -> float:
+    return 2 * refit(problem)
+
+
+def majorant_round(problem: Problem, width: int, means_move: bool) -> float:
+    work = 2e5 + len(problem.y) * (30 + 2 * width + 40 * means_move)
+    return work + (problem.n_units * (30 + 3 * width + width**2 / 8) + width**3 / 10)
+
+
+def cell_tables(rows_in_cells: int) -> float:
+    return 3e6 + min(2500 * rows_in_cells, 5e7 + 300 * rows_in_cells)
+
+
+# Boxes and SCIP.
+
+_BOX_PAIR = 35
+
+
+def box_axes(n_rows: int, width: int) -> float:
+    return 1e6 + 60 * width * n_rows
+
+
+def box_rows(n_boxed: int, n_rows: int) -> float:
+    return 3e5 + _BOX_PAIR * n_boxed * n_rows
+
+
+def scip_setup(n_rows: int) -> float:
+    return 3e5 * n_rows
+
+
+def scip_nodes(nodes: int, iterations: int, n_constraints: int, n_entries: int) -> float:
+    size = n_constraints + n_entries / 10
+    return nodes * (1e5 + 200 * size) + iterations * 20 * size

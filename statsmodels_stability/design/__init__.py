@@ -1,0 +1,1 @@
+"""Trusted. A regression as arrays: spans, fixed effects, one coefficient and its test."""

@@ -1,0 +1,328 @@
+"""A coefficient's two-sided test on any subsample, with the corrections that its library applies.
+
+`Inference.tests` is the one place that computes a standard error. Its callers differ only in how
+they come by the residuals. Wherever a figure is undefined it is NaN, never zero or infinite.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .arrays import Floats, Ints, Partition, column_norms, ratio
+from .problem import SAFETY, Problem
+from .residuals import Residuals
+from .span import NOISE, orthonormalise
+
+# The power of 1 - leverage by which each heteroscedasticity-robust covariance divides.
+LEVERAGE_POWERS = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2}
+COVARIANCES = ("nonrobust", *LEVERAGE_POWERS, "cluster")
+# A row with less than this share of the estimate's weights, in length, has no influence.
+_NO_INFLUENCE = 1e-10
+
+
+class Printed(NamedTuple):
+    """A library's own figures for a coefficient. `df` is infinite for a normal test."""
+
+    estimate: float
+    error: float
+    df: float
+
+    def pvalue(self, value: float) -> float:
+        """Two-sided, against `value`; NaN if the test failed."""
+        if not (0 <= self.error < math.inf and math.isfinite(self.estimate) and self.df > 0):
+            return math.nan
+        with np.errstate(all="ignore"):
+            t = np.abs(self.estimate - value) / np.float64(self.error)
+        return 2 * float(special.stdtr(self.df, -t) if self.df < math.inf else special.ndtr(-t))
+
+
+class Covariance(NamedTuple):
+    """How a fit tests a coefficient.
+
+    Attributes
+    ----------
+    kind
+        One of `COVARIANCES`.
+    clusters
+        Cluster codes of every row: one column, or two and their intersection.
+    corrected, cluster_df
+        Whether clusters bring a small-sample factor, and set the degrees of freedom.
+    """
+
+    kind: str
+    use_t: bool
+    clusters: Ints | None = None
+    corrected: bool = False
+    cluster_df: bool = False
+
+
+class Clustering(NamedTuple):
+    """One term of a cluster covariance. Rows of zero weight count towards `everywhere` alone."""
+
+    sign: int
+    live: Partition
+    everywhere: Partition
+
+
+class Estimates(NamedTuple):
+    """Fits from cross-products. The audited regressor comes first on each last axis.
+
+    `bread` is the audited row of the inverse Gram matrix of the fitted regressors.
+    """
+
+    coefficients: Floats
+    bread: Floats
+    residual_squares: Floats
+
+
+class Tests(NamedTuple):
+    """Tests on several subsamples.
+
+    Attributes
+    ----------
+    gross
+        The variance with every term counted as positive; its rounding is relative to this.
+    exposure
+        How much an error of length 1 in the residuals can move the root of `gross`.
+    """
+
+    fit: Estimates
+    variance: Floats
+    df: Floats
+    gross: Floats
+    exposure: Floats
+
+
+class FreshTest(NamedTuple):
+    """One test from the raw columns. All but `exact_rows` are NaN if it is undefined.
+
+    Attributes
+    ----------
+    least, most
+        The range of |t| over the critical value that rounding leaves open.
+    exact_rows
+        The rows that are fitted exactly, if the covariance would divide by zero on them.
+    """
+
+    error: float
+    df: float
+    least: float
+    most: float
+    exact_rows: Ints
+
+
+def estimates(moments: Floats, n_regressors: int) -> Estimates:
+    """Fit from the cross-products of `Problem.variables`, held on the last two axes."""
+    split = 1 + n_regressors
+    fitted = own = moments[..., :split, :split]
+    if moments.shape[-1] > split:
+        cross = moments[..., split:, :split]
+        fitted = np.swapaxes(cross, -1, -2) @ _inverse(moments[..., split:, split:]) @ cross
+    inverse = _inverse(fitted[..., 1:, 1:])
+    coefficients = (inverse * fitted[..., None, 0, 1:]).sum(axis=-1)
+    explained = 2 * own[..., 0, 1:] - (own[..., 1:, 1:] * coefficients[..., None, :]).sum(axis=-1)
+    return Estimates(
+        coefficients, inverse[..., 0, :], own[..., 0, 0] - (coefficients * explained).sum(axis=-1)
+    )
+
+
+def _inverse(matrices: Floats) -> Floats:
+    if matrices.shape[-1] == 1:
+        return 1 / np.maximum(matrices, 1e-22)
+    return np.linalg.inv(matrices + 1e-14 * np.eye(matrices.shape[-1]))
+
+
+def _positive(values: Floats) -> Floats:
+    return np.where(values > 0, values, np.nan)
+
+
+class Inference:
+    """A fit's two-sided test of one coefficient, on any subsample.
+
+    Parameters
+    ----------
+    n_columns
+        Gives the columns that the cluster correction counts; None if it counts the rank.
+    unit_of_row
+        For every row of the design matrix, zero weights included: its unit, or -1 if it has none.
+    live_rows
+        The rows of positive weight.
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        alpha: float,
+        n_columns: Callable[[Floats], Floats] | None,
+        unit_of_row: Ints,
+        live_rows: Ints,
+    ) -> None:
+        self.cov_type, self.use_t, clusters, self._corrected, self._cluster_df = covariance
+        self.alpha, self._n_columns = alpha, n_columns
+        self.n_rows = len(unit_of_row)
+        self.units = Partition(unit_of_row)
+        self.clusterings = [
+            Clustering(sign, *map(Partition.from_labels, (codes[live_rows], codes)))
+            for sign, codes in zip((1, 1, -1), () if clusters is None else clusters.T, strict=False)
+        ]
+
+    def critical(self, df: Floats | float) -> Floats:
+        """The critical value of |t|; NaN without degrees of freedom."""
+        if not self.use_t:
+            return np.where(np.asarray(df) > 0, -special.ndtri(self.alpha / 2), np.nan)
+        distinct, index = np.unique(df, return_inverse=True)
+        return -special.stdtrit(distinct, self.alpha / 2)[index].reshape(np.shape(df))
+
+    def rows_left(self, kept: Floats) -> Floats:
+        """For each column of unit weights, the rows that the library would count."""
+        return self.n_rows - self.units.sizes @ (1 - kept)
+
+    def cluster_counts(self, kept: Floats) -> list[Floats]:
+        present = 1 - self.units.spread(1 - kept)
+        return [
+            np.count_nonzero(c.everywhere.total(present), axis=0) * 1.0 for c in self.clusterings
+        ]
+
+    def loses_columns(self, kept: Floats) -> bool:
+        """Whether a formula would make fewer columns under these unit weights."""
+        if self._n_columns is None:
+            return False
+        before, after = np.broadcast_to(self._n_columns(np.c_[np.ones(len(kept)), kept]), 2)
+        return bool(after < before)
+
+    def corrections(self, kept: Floats, rank: int | Ints) -> list[Floats]:
+        """The signed small-sample factor on each term of a robust covariance."""
+        rows = self.rows_left(kept)
+        if self.cov_type != "cluster":
+            return [rows / _positive(rows - rank) if self.cov_type == "HC1" else np.ones_like(rows)]
+        if not self._corrected:
+            return [c.sign * np.ones_like(rows) for c in self.clusterings]
+        shared = (rows - 1) / _positive(rows - (self._n_columns(kept) if self._n_columns else rank))
+        return [
+            c.sign * count / _positive(count - 1) * shared
+            for c, count in zip(self.clusterings, self.cluster_counts(kept), strict=True)
+        ]
+
+    def degrees_of_freedom(self, kept: Floats, rank: int | Ints) -> Floats:
+        residual = self.rows_left(kept) - rank
+        if self.cov_type == "cluster" and self._cluster_df and self.use_t:
+            return np.where(residual > 0, np.min(self.cluster_counts(kept)[:2], axis=0) - 1, 0)
+        return residual
+
+    def tests_from_moments(self, fit: Estimates, kept: Floats, rank: int | Ints) -> Tests:
+        """Nonrobust tests, which need no rows."""
+        df = self.degrees_of_freedom(kept, rank)
+        exposure = np.sqrt(fit.bread[:, 0] / _positive(df))
+        variance = exposure**2 * fit.residual_squares
+        return Tests(fit, variance, df, variance, exposure)
+
+    def tests(
+        self,
+        fit: Estimates,
+        residuals: Floats,
+        leverage: Floats,
+        kept: Floats,
+        rank: int | Ints,
+        least_room: float = 1e-6,
+    ) -> Tests:
+        """Tests from each subsample's residuals on its controls.
+
+        `residuals` is variables by rows by subsamples and `leverage` is that of the controls, both
+        zero on dropped rows. A row whose leverage is within `least_room` of 1 adds nothing if it
+        has no influence, and otherwise leaves HC2 and HC3 undefined.
+        """
+        regressors = residuals[1 : 1 + fit.bread.shape[1]]
+        errors = residuals[0] - np.einsum("anb,ba->nb", regressors, fit.coefficients)
+        if self.cov_type == "nonrobust":
+            squares = np.einsum("nb,nb->b", errors, errors)
+            return self.tests_from_moments(fit._replace(residual_squares=squares), kept, rank)
+        influence = np.einsum("anb,ba->nb", regressors, fit.bread)
+        if power := LEVERAGE_POWERS.get(self.cov_type):
+            room = 1 - leverage - influence * regressors[0]
+            idle = np.abs(influence) <= _NO_INFLUENCE * column_norms(influence)
+            room = np.where(room > least_room, room, np.where(idle, np.inf, np.nan))
+            influence = influence / room ** (power / 2)
+        scores, factors = influence * errors, np.array(self.corrections(kept, rank))
+        sums = [c.live.total(scores) for c in self.clusterings] or [scores]
+        terms = factors * [np.einsum("nb,nb->b", s, s) for s in sums]
+        exposure = np.sqrt(np.abs(factors).sum(axis=0)) * column_norms(influence)
+        df = self.degrees_of_freedom(kept, rank)
+        return Tests(fit, terms.sum(axis=0), df, np.abs(terms).sum(axis=0), exposure)
+
+    def batch(self, problem: Problem, kept: Floats, rank: Ints) -> Tests:
+        """Under each column of unit weights. Meaningless where the controls turn collinear."""
+        controls, variables = problem.controls.basis.dense_vectors(), problem.variables
+        width, weights = controls.shape[1], problem.per_row(kept)
+        outer = (controls[:, :, None] * controls[:, None, :]).reshape(len(controls), -1)
+        grams = (weights.T @ outer).reshape(kept.shape[1], width, width)
+        inverses = np.linalg.inv(grams + 1e-14 * np.eye(width))
+        residuals = []
+        for column in variables.T:
+            fitted = (inverses @ (weights.T @ (controls * column[:, None]))[:, :, None])[:, :, 0]
+            residuals.append(weights * (column[:, None] - controls @ fitted.T))
+        stacked = np.array(residuals)
+        fit = estimates(np.einsum("anb,cnb->bac", stacked, stacked), problem.regressors.shape[1])
+        leverage: Floats = np.zeros(1)
+        if LEVERAGE_POWERS.get(self.cov_type):
+            leverage = weights * (outer @ inverses.reshape(kept.shape[1], -1).T)
+        return self.tests(fit, stacked, leverage, kept, rank)
+
+    def alone(self, subsample: Residuals, lenient: bool = False) -> Tests:
+        """One test. `lenient` lets a search pass over rows that are fitted almost exactly."""
+        n_regressors = subsample.problem.regressors.shape[1]
+        rank, kept = subsample.rank + n_regressors, subsample.kept[:, None]
+        fit = estimates(subsample.moments[None], n_regressors)
+        if self.cov_type == "nonrobust":
+            return self.tests_from_moments(fit, kept, rank)
+        counted = subsample.kept_rows
+        if lenient and LEVERAGE_POWERS.get(self.cov_type):
+            counted = counted * (subsample.leverage < 1 - 1e-6)
+        residuals = (subsample.residuals[: 1 + n_regressors] * counted)[:, :, None]
+        return self.tests(fit, residuals, (subsample.leverage * counted)[:, None], kept, rank)
+
+    def fresh(self, problem: Problem, kept: Floats, projected: bool = False) -> FreshTest:
+        """The test under unit weights that leave the coefficient identified.
+
+        `projected` forms the scores from the first stage's fitted values, as theory asks.
+        """
+        basis = problem.controls.reweighted(problem.per_row(kept))
+        residuals, magnitudes = problem.partial_out(basis)
+        split, lengths = 1 + problem.regressors.shape[1], column_norms(residuals[:, :2])
+        others, instruments = (
+            orthonormalise(residuals[:, part], magnitudes[part])[0]
+            for part in (slice(2, split), slice(split, None))
+        )
+        variables = np.hstack([ratio(residuals[:, :2], lengths), others, instruments])
+        split = 2 + others.shape[1]
+        fit = estimates((variables.T @ variables)[None], split - 1)
+        if projected:
+            fitted = instruments @ (instruments.T @ variables[:, 1:split])
+            variables[:, 0] -= (variables[:, 1:split] - fitted) @ fit.coefficients[0]
+            variables[:, 1:split] = fitted
+        leverage, rank = basis.leverage(), basis.rank + split - 1
+        test = self.tests(
+            fit, variables.T[:, :, None], leverage[:, None], kept[:, None], rank, 1e-9
+        )
+        slope, variance, gross = abs(fit.coefficients[0, 0]), test.variance[0], test.gross[0]
+
+        noise = (
+            SAFETY * NOISE * (magnitudes[:2] / np.maximum(lengths, 1e-13 * magnitudes[:2])).sum()
+        )
+        noise *= 1 + np.abs(fit.coefficients).sum()
+        blur = noise * test.exposure[0]
+        blur = blur * (2 * np.sqrt(gross) + blur) + 1e-13 * gross
+        shift = noise * np.sqrt(fit.bread[0, 0])
+        if variance < gross and not variance > blur:  # Two-way errors can be negative.
+            variance = math.nan
+        critical = self.critical(test.df[0])
+        exact = (leverage > 1 - 1e-9) & bool(LEVERAGE_POWERS.get(self.cov_type))
+        return FreshTest(
+            float(np.sqrt(variance) * lengths[0] / lengths[1]) if critical > 0 else math.nan,
+            float(test.df[0]) if self.use_t else math.inf,
+            float(np.maximum(slope - shift, 0) / np.sqrt(variance + blur) / critical),
+            float((slope + shift) / np.sqrt(np.maximum(variance - blur, 0)) / critical),
+            np.flatnonzero(exact),
+        )

@@ -1,0 +1,196 @@
+"""One coefficient of one regression as arrays, and the fresh refit that judges a dropped set."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Floats, Ints, Partition, column_norms
+from .dummies import SparseDirection, sparse_directions
+from .span import NOISE, Basis, Span, orthonormalise
+
+# Proofs keep this many times the refit's noise in hand, so a tie is never ruled out.
+SAFETY = 30.0
+
+
+def in_range(magnitudes: Floats) -> bool:
+    """Whether products of vectors this long, and their rounding, stay within a double."""
+    return bool(((magnitudes == 0) | ((magnitudes > 1e-130) & (magnitudes < 1e130))).all())
+
+
+class Fit(NamedTuple):
+    """The audited coefficient under some weights.
+
+    Attributes
+    ----------
+    estimate
+        NaN if the coefficient is not identified.
+    excess
+        The estimate's distance from `value` in units of rounding noise; zero if unidentified, and
+        NaN if the fit failed, which is evidence of nothing.
+    """
+
+    estimate: float
+    excess: float
+
+    @property
+    def identified(self) -> bool:
+        return not np.isnan(self.estimate)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The audit of `regressors[:, 0]`.
+
+    Attributes
+    ----------
+    y
+        The outcome.
+    regressors
+        The audited column, then any other endogenous ones.
+    instruments
+        The instruments that are not controls, or None for least squares.
+    controls
+        The other exogenous columns, and the row weights.
+    units
+        The groups that are dropped whole, or None when rows are dropped.
+    """
+
+    y: Floats
+    regressors: Floats
+    instruments: Floats | None
+    controls: Span
+    value: float = 0.0
+    units: Partition | None = None
+
+    @property
+    def n_units(self) -> int:
+        return self.units.count if self.units else len(self.y)
+
+    @property
+    def rank(self) -> int:
+        """The rank of the design, if the audited coefficient is identified."""
+        return self.controls.basis.rank + self.regressors.shape[1]
+
+    @cached_property
+    def full_fit(self) -> Fit:
+        return self._fit(self.controls.basis)
+
+    @property
+    def direction(self) -> float:
+        """+1 if the estimate lies above `value`, otherwise -1."""
+        return 1.0 if self.full_fit.excess > 0 else -1.0
+
+    @cached_property
+    def _partialled(self) -> tuple[Floats, Floats]:
+        return self.partial_out(self.controls.basis)
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """The lengths by which the columns of `variables` were divided."""
+        residuals, magnitudes = self._partialled
+        lengths = column_norms(residuals)
+        return np.where(lengths > NOISE * magnitudes, lengths, np.inf)
+
+    @cached_property
+    def variables(self) -> Floats:
+        """`y - value * x`, regressors and instruments, off the controls and of length 1."""
+        return self._partialled[0] / self.lengths
+
+    @property
+    def cancellation(self) -> float:
+        """How much larger than `variables` the terms were that cancelled to form them."""
+        return float((self._partialled[1] / self.lengths).sum())
+
+    @cached_property
+    def rounding(self) -> float:
+        """A bound on the rounding error in `variables` and in the basis of the controls."""
+        return SAFETY * NOISE * (self.cancellation + self.controls.basis.condition) + 1e-15 * len(
+            self.y
+        )
+
+    @cached_property
+    def sparse_directions(self) -> list[SparseDirection]:
+        return sparse_directions(self.controls)
+
+    @cached_property
+    def nests_block(self) -> bool:
+        """Whether each fixed effect leaves whole with a unit, so that no group mean ever moves."""
+        block = self.controls.block
+        return bool(block and self.units and block.is_nested_in(self.units))
+
+    @cached_property
+    def for_proofs(self) -> "Problem":
+        """An easier problem whose lower bounds hold for this one.
+
+        With fixed effects of at most two rows, dropping one row of a pair is dropping the pair.
+        In part, the pair keeps at least the product of its rows' weights.
+        """
+        block = self.controls.block
+        if self.units or not block or block.sizes.max() > 2:
+            return self
+        alone = block.count + np.arange(len(self.y))
+        return replace(
+            self, units=Partition.from_labels(np.where(block.codes < 0, alone, block.codes))
+        )
+
+    def with_dense_controls(self, extra: Floats | None = None) -> "Problem":
+        """The same problem with its fixed effects as columns, and any `extra` weighted controls."""
+        span = self.controls
+        if span.block is None and extra is None:
+            return self
+        columns = [span.columns()] + ([] if extra is None else [extra / span.root[:, None]])
+        return replace(self, controls=Span(np.hstack(columns), None, span.root))
+
+    def per_unit(self, per_row: Floats) -> Floats:
+        return self.units.total(per_row) if self.units else per_row
+
+    def per_row(self, per_unit: Floats) -> Floats:
+        return per_unit[self.units.codes] if self.units else per_unit
+
+    def kept(self, dropped: Ints) -> Floats:
+        """Unit weights that are zero on `dropped` and one elsewhere."""
+        weights = np.ones(self.n_units)
+        weights[dropped] = 0.0
+        return weights
+
+    def refit(self, kept: Floats) -> Fit:
+        """Fit afresh from the raw columns, with each unit's weight multiplied by `kept`."""
+        if not kept.any():
+            return Fit(np.nan, 0.0)
+        return self._fit(self.controls.reweighted(self.per_row(kept)))
+
+    def partial_out(self, basis: Basis) -> tuple[Floats, Floats]:
+        """The weighted variables off the controls, and the magnitudes that their rounding has."""
+        columns = [self.y - self.value * self.regressors[:, 0], self.regressors]
+        if self.instruments is not None:
+            columns.append(self.instruments)
+        weighted = np.column_stack(columns) * basis.root[:, None]
+        magnitudes = basis.magnitude(weighted)
+        magnitudes[0] += abs(self.value) * np.linalg.norm(weighted[:, 1])
+        return basis.residual(weighted), magnitudes
+
+    def _fit(self, basis: Basis) -> Fit:
+        full = basis is self.controls.basis
+        residuals, magnitudes = self._partialled if full else self.partial_out(basis)
+        if not in_range(magnitudes):
+            return Fit(np.nan, np.nan)
+        y, x = residuals[:, 0], residuals[:, 1]
+        noise_y, noise_x = NOISE * magnitudes[:2]
+        if self.instruments is not None:
+            split = 1 + self.regressors.shape[1]
+            vectors, triangle = orthonormalise(residuals[:, split:], magnitudes[split:])
+            fitted = vectors.T @ residuals[:, :split]
+            others, pivots = orthonormalise(fitted[:, 2:], magnitudes[2:split])
+            for factor in (triangle, pivots):
+                magnified = NOISE / np.abs(np.diag(factor)).min(initial=np.inf)
+                noise_y += magnified * np.linalg.norm(y)
+                noise_x += magnified * np.linalg.norm(x)
+            y, x = (fitted[:, :2] - others @ (others.T @ fitted[:, :2])).T
+        length = float(np.linalg.norm(x))
+        if length <= noise_x:
+            return Fit(np.nan, 0.0)
+        noise = noise_y * length + noise_x * float(np.linalg.norm(y))
+        product = float(x @ y)
+        return Fit(self.value + product / length**2, product / noise if noise else 0.0)

@@ -1,0 +1,69 @@
+"""A problem's variables regressed on its controls, with some units left out."""
+
+import numpy as np
+
+from .arrays import Floats, Ints, ratio
+from .problem import Problem
+
+# Stands in for the zero variance of an emptied control: its rows get a huge leverage, no effect.
+_EMPTY = 1e-11
+
+
+class Residuals:
+    """The problem's variables regressed on its controls under the unit weights `kept`.
+
+    Attributes
+    ----------
+    residuals
+        One row a variable. Dropped observations have their prediction errors.
+    moments
+        Weighted cross-products of the residuals.
+    count, rank
+        The number of units dropped, and the rank of the controls on the rest.
+    """
+
+    def __init__(self, problem: Problem, kept: Floats) -> None:
+        self.problem = problem
+        self.kept = kept
+        self.count = int(np.count_nonzero(kept == 0))
+        self.kept_rows = weights = problem.per_row(kept)
+        basis = problem.controls.basis
+        vectors, self.leverage = basis.vectors, np.zeros(len(weights))
+        if basis.block:
+            self._mass = basis.block.total(weights * basis.root**2)
+            self._means = self._group_means(vectors)
+            vectors = vectors - basis.root[:, None] * basis.block.spread(self._means)
+            floored = np.maximum(self._mass, _EMPTY * basis.mass)
+            self.leverage = basis.root**2 * basis.block.spread(1 / floored)
+        variances, axes = np.linalg.eigh((vectors.T * weights) @ vectors)
+        self._inverse = (axes / np.maximum(variances, _EMPTY)) @ axes.T
+        self.rank = int(np.count_nonzero(variances > 10 * _EMPTY))
+        self.rank += int(np.count_nonzero(self._mass)) if basis.block else 0
+        self.leverage += np.einsum("ij,ij->i", vectors @ self._inverse, vectors)
+        self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
+        self.moments = (self.residuals * weights) @ self.residuals.T
+
+    @property
+    def dropped(self) -> Ints:
+        return np.flatnonzero(self.kept == 0)
+
+    def off_controls(self, columns: Floats) -> Floats:
+        """Residuals of further weighted columns."""
+        basis = self.problem.controls.basis
+        if basis.block:
+            columns = columns - basis.root[:, None] * basis.block.spread(self._group_means(columns))
+        moments = basis.vectors.T @ (columns * self.kept_rows[:, None])
+        return columns - self._fitted(self._inverse @ moments)
+
+    def _group_means(self, columns: Floats) -> Floats:
+        basis = self.problem.controls.basis
+        assert basis.block
+        totals = basis.block.total((self.kept_rows * basis.root)[:, None] * columns)
+        return ratio(totals, self._mass[:, None])
+
+    def _fitted(self, coefficients: Floats) -> Floats:
+        basis = self.problem.controls.basis
+        fitted = basis.vectors @ coefficients
+        if basis.block:
+            fitted -= basis.root[:, None] * basis.block.spread(self._means @ coefficients)
+        return fitted

@@ -1,1 +1,0 @@
-"""Read and refit models. This is the only code that knows statsmodels' internals."""

@@ -1,0 +1,1 @@
+"""Trusted. Where a fit enters: one adapter a library, and the checks that it was read right."""

@@ -1,0 +1,161 @@
+"""The interface between a regression library and everything else."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..design.arrays import Floats, Ints, Mask, column_norms
+from ..design.dummies import constant_columns, dummy_families, dummy_supports
+from ..design.inference import Covariance, Printed
+from ..design.levels import Levels
+
+_MOST_DEFAULT_LEVELS = 5
+
+
+class Term(NamedTuple):
+    """A term of the formula: its columns, and the number of levels of each categorical in it."""
+
+    columns: list[int]
+    levels: list[int]
+    n_factors: int
+
+
+class Subsample(NamedTuple):
+    """The positions of the fitted rows that stay, and which of the lost rows do."""
+
+    rows: Ints
+    lost: Mask
+
+
+class Refit(NamedTuple):
+    """A library's results, and where each column of the full model is in them, or -1."""
+
+    results: Any
+    positions: Ints
+
+
+class FittedModel(ABC):
+    """A fit as arrays, and the means to repeat it. It holds no results object.
+
+    An adapter sets the attributes below, and implements the abstract methods.
+
+    Attributes
+    ----------
+    names, columns
+        Each coefficient's name, and the label of its column in the user's data.
+    instrument
+        Every exogenous column and excluded instrument, or None for least squares.
+    weights, given_weights
+        As the fit used them, and as the user gave them.
+    labels
+        The user's label for each row of `exog`.
+    lost
+        The positions, in the data as given, of the rows that were lost to missing values.
+    table
+        The data that named columns are looked up in, if any.
+    printed
+        The results' own figures, if they were read for a test.
+    """
+
+    library: ClassVar[str]
+    # The attributes that a pickle keeps as they are: of built-in, NumPy or pandas types.
+    pickled: ClassVar[tuple[str, ...]] = (
+        *("names", "columns", "outcome_name", "endog", "exog", "instrument", "instrument_names"),
+        *("weights", "given_weights", "params", "labels", "is_pandas", "lost"),
+    )
+    names: list[str]
+    columns: list[Any]
+    outcome_name: str
+    endog: Floats
+    exog: Floats
+    instrument: Floats | None
+    instrument_names: list[str]
+    weights: Floats
+    given_weights: Any
+    params: Floats
+    labels: pd.Index
+    is_pandas: bool
+    lost: Ints
+    table: Any = None
+    terms: list[Term]
+    printed: list[Printed]
+
+    @abstractmethod
+    def __init__(self, results: Any, tested: bool) -> None:
+        """Read the results. Raises TypeError or ValueError, with the cause, if it cannot."""
+
+    @staticmethod
+    @abstractmethod
+    def owns(results: Any) -> bool:
+        """Whether the results come from this library, which this must not import."""
+
+    @staticmethod
+    @abstractmethod
+    def coefficient_names(results: Any) -> list[str]:
+        """Without reading the data. Raises TypeError for a kind of model that is not covered."""
+
+    @staticmethod
+    def identity(results: Any) -> Any:
+        """The object that stands for these results, whatever wraps them."""
+        return results
+
+    @abstractmethod
+    def covariance(self) -> Covariance:
+        """The fit's test. Raises ValueError if it cannot be redone on other rows."""
+
+    @abstractmethod
+    def refit(self, kept: Subsample) -> Refit:
+        """The user's own call, on a subsample."""
+
+    @abstractmethod
+    def printed_on(self, kept: Subsample) -> list[Printed]:
+        """What a refit prints for each coefficient of the full model; NaN wherever it fails."""
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        """The columns that go with emptied levels; None if the data no longer tell."""
+        return Levels(len(self.names))
+
+    def plainly_differs(self, column: int, value: float) -> bool:
+        """Whether the fit alone shows that the coefficient is identified and not at `value`."""
+        return False
+
+    @cached_property
+    def rows(self) -> Ints:
+        """Positions of the rows with positive weight. Only they can matter."""
+        return np.flatnonzero(self.weights > 0)
+
+    def live(self, values: Floats) -> Floats:
+        """The rows of positive weight."""
+        return values if len(self.rows) == len(values) else values[self.rows]
+
+    @cached_property
+    def _outcome_length(self) -> float:
+        return float(column_norms((np.sqrt(self.weights) * self.endog)[:, None])[0])
+
+    @cached_property
+    def _column_lengths(self) -> Floats:
+        return np.sqrt(np.einsum("i,ij,ij->j", self.weights, self.exog, self.exog))
+
+    def agrees(self, column: int, first: float, second: float, tolerance: float = 1e-6) -> bool:
+        """Whether two values of a coefficient differ by rounding alone."""
+        noise = 1e-11 * self._outcome_length / max(self._column_lengths[column], 1e-150)
+        return bool(abs(first - second) <= tolerance * abs(second) + noise < np.inf)
+
+    def default_columns(self) -> list[int]:
+        """Every column but the intercept and the levels of large categoricals."""
+        exog = self.live(self.exog)
+        skipped = set(np.flatnonzero(constant_columns(exog)).tolist())
+        for term in self.terms:
+            if max(term.levels, default=0) > _MOST_DEFAULT_LEVELS:
+                skipped.update(term.columns)
+        if not self.terms:
+            supports = dummy_supports(exog)
+            for family in dummy_families(supports, len(exog)):
+                omitted = sum(len(supports[column]) for column in family) < len(exog)
+                if len(family) + omitted > _MOST_DEFAULT_LEVELS:
+                    skipped.update(family)
+        return [column for column in range(len(self.names)) if column not in skipped]

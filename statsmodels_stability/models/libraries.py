@@ -1,0 +1,29 @@
+"""Find the adapter for a results object."""
+
+from typing import Any
+
+from .fitted import FittedModel
+from .statsmodels.adapter import StatsmodelsFit
+
+# statsmodels comes last, since it explains what is expected of results that none owns.
+ADAPTERS: tuple[type[FittedModel], ...] = (StatsmodelsFit,)
+
+
+def adapter_for(results: Any) -> type[FittedModel]:
+    return next((adapter for adapter in ADAPTERS if adapter.owns(results)), ADAPTERS[-1])
+
+
+def read_model(results: Any, tested: bool) -> FittedModel:
+    return adapter_for(results)(results, tested)
+
+
+def identity(results: Any) -> Any:
+    return adapter_for(results).identity(results)
+
+
+def auditable_names(results: Any) -> list[str]:
+    """The coefficients' names; none if this kind of model is not covered."""
+    try:
+        return adapter_for(results).coefficient_names(results)
+    except TypeError:
+        return []

@@ -1,0 +1,128 @@
+"""A fitted model with the units that may be dropped, and the work that its coefficients share."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.arrays import Floats, Ints, Partition
+from ..design.dummies import Design
+from ..design.inference import Inference, Printed
+from ..design.instruments import Roles, assign_roles
+from ..design.levels import ColumnCount, Levels
+from ..design.problem import Problem
+from ..support.settings import Settings
+from .fitted import FittedModel, Subsample
+from .grouping import resolve_groups, units_of_lost_rows
+
+
+class PreparedModel:
+    """Gives each coefficient's `Problem`, and maps units back to the user's rows."""
+
+    def __init__(self, model: FittedModel, settings: Settings, groups: Any = None) -> None:
+        self.model = model
+        self.settings = settings
+        self.roles = Roles([], [])
+        if model.instrument is not None:
+            self.roles = assign_roles(model.exog, model.instrument, model.names)
+        self.grouping = None if groups is None else resolve_groups(groups, model)
+        self.unit_of_row: Ints = np.full(len(model.endog), -1)
+        self.unit_of_row[model.rows] = np.arange(len(model.rows))
+        self._units = None
+        if self.grouping:
+            self.unit_of_row = self.grouping.codes
+            self._units = Partition(self.unit_of_row[model.rows])
+        self.n_units = int(self.unit_of_row.max()) + 1
+        self.unit_of_lost = units_of_lost_rows(self.grouping, model)
+        self.inference = self._build_inference() if settings.is_test else None
+
+    @property
+    def printed(self) -> list[Printed]:
+        return self.model.printed or self.reprinted
+
+    def pvalue(self, column: int) -> float | None:
+        """The fit's own, if a test is audited."""
+        return self.printed[column].pvalue(self.settings.value) if self.inference else None
+
+    @cached_property
+    def reprinted(self) -> list[Printed]:
+        """The figures of a refit that drops nothing."""
+        return self.model.printed_on(self.subsample(np.zeros(0, dtype=np.intp)))
+
+    @cached_property
+    def _exogenous(self) -> list[int]:
+        return [c for c in range(len(self.model.names)) if c not in self.roles.endogenous]
+
+    @cached_property
+    def design(self) -> Design:
+        model = self.model
+        root = np.sqrt(model.live(model.weights))
+        if self.roles.endogenous:
+            return Design(model.exog[:, self._exogenous], root)
+        factors = [term.columns for term in model.terms if term.levels and term.n_factors == 1]
+        return Design(model.live(model.exog), root, factors)
+
+    def share(self) -> None:
+        """Do the work that coefficients share, so that no worker repeats it."""
+        self.design  # noqa: B018
+        if self.inference:
+            self.reprinted  # noqa: B018
+
+    def problem(self, column: int) -> Problem:
+        model, (endogenous, excluded) = self.model, self.roles
+        regressors = model.exog[:, [column, *(c for c in endogenous if c != column)]]
+        own = None if column in endogenous else self._exogenous.index(column)
+        instruments = None
+        if endogenous and model.instrument is not None:
+            instruments = model.instrument[:, excluded]
+            if own is not None:
+                instruments = np.hstack([regressors[:, :1], instruments])
+        return Problem(
+            model.live(model.endog),
+            model.live(regressors),
+            instruments,
+            self.design.controls(without=own),
+            self.settings.value,
+            self._units,
+        )
+
+    def textbook_error(self, column: int) -> float | None:
+        """The right standard error, where statsmodels clusters a two-stage fit wrongly."""
+        if not (self.inference and self.inference.clusterings and self.roles.endogenous):
+            return None
+        problem = self.problem(column)
+        with np.errstate(all="ignore"):
+            return self.inference.fresh(problem, np.ones(problem.n_units), projected=True).error
+
+    def subsample(self, units: Ints) -> Subsample:
+        """What the user's call is given once some units are dropped."""
+        rows = np.delete(np.arange(len(self.unit_of_row)), self.positions(units))
+        return Subsample(rows, ~np.isin(self.unit_of_lost, units))
+
+    def positions(self, units: Ints) -> Ints:
+        """The rows of the design matrix that make up some units."""
+        if self.grouping is None:
+            return self.model.rows[units]
+        return np.flatnonzero(np.isin(self.unit_of_row, units))
+
+    def labels(self, units: Ints) -> pd.Index:
+        if self.grouping is None:
+            return self.model.labels[self.positions(units)]
+        return self.grouping.labels[units]
+
+    def row_weights(self, kept: Floats) -> Floats:
+        """Unit weights as one weight for each row of the design matrix."""
+        return np.append(kept, 1.0)[self.unit_of_row]
+
+    def _build_inference(self) -> Inference:
+        model = self.model
+        covariance, levels = model.covariance(), model.levels or Levels(len(model.names))
+        n_columns = ColumnCount(levels, self.unit_of_row, self.unit_of_lost)
+        return Inference(
+            covariance,
+            self.settings.alpha,
+            n_columns if model.instrument is None else None,
+            self.unit_of_row,
+            model.rows,
+        )

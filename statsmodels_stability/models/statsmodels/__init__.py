@@ -1,0 +1,1 @@
+"""The adapter for statsmodels' OLS, WLS and IV2SLS."""

@@ -1,0 +1,59 @@
+"""A statsmodels fit behind the adapter interface."""
+
+import math
+
+import numpy as np
+
+from ...design.inference import COVARIANCES, Covariance, Printed
+from ...support.process import silenced
+from ..fitted import Refit, Subsample
+from . import reading
+from .data import StatsmodelsData
+from .refitting import refit
+
+
+class StatsmodelsFit(StatsmodelsData):
+    """OLS, WLS or IV2SLS."""
+
+    def plainly_differs(self, column: int, value: float) -> bool:
+        variances = np.diag(self.inverse_gram)
+        if not (variances[column] > 0 and (variances * self._column_lengths**2).max() < 1e12):
+            return False
+        influence = self.weights * (self.exog @ self.inverse_gram[column])
+        identified = self.instrument is not None or abs(influence @ self.exog[:, column] - 1) < 1e-9
+        distance = abs(self.params[column] - value) / np.sqrt(variances[column])
+        return bool(identified and distance > 1e-6 * self._outcome_length)
+
+    def covariance(self) -> Covariance:
+        kind = next((c for c in COVARIANCES if c.lower() == self.cov_type.lower()), None)
+        if kind is None:
+            raise ValueError(
+                f"Significance cannot be audited under cov_type={self.cov_type!r}: "
+                "dropping rows from it is not well defined here. Refit with nonrobust, HC0 to HC3 "
+                "or cluster errors, or audit `target='sign'`, which works with any covariance."
+            )
+        if kind != "cluster":
+            return Covariance(kind, self.use_t)
+        corrected = bool(self.cov_kwds.get("use_correction", True))
+        if self.levels is None and corrected:
+            raise ValueError(
+                "The cluster correction counts the formula's columns, and its categoricals cannot "
+                "be evaluated again: the data have changed since the fit, or they use variables "
+                "from outside the data. Put each in a column of the data, and fit again."
+            )
+        clusters = reading.cluster_terms(self.cov_kwds["groups"], len(self.endog))
+        adjusted = bool(self.cov_kwds.get("adjust_df", True))
+        return Covariance(kind, self.use_t, clusters, corrected, adjusted)
+
+    def refit(self, kept: Subsample) -> Refit:
+        return refit(self, kept, with_formula=True)
+
+    def printed_on(self, kept: Subsample) -> list[Printed]:
+        failed = Printed(math.nan, math.nan, math.nan)
+        try:
+            with silenced():
+                results, positions = refit(self, kept, with_formula=False)
+                found = [*reading.printed(results), failed]
+        except (ValueError, ZeroDivisionError):  # LinAlgError is a ValueError.
+            return [failed] * len(self.names)
+        return [found[position] for position in positions]

@@ -1,0 +1,99 @@
+"""What is kept of a statsmodels fit."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import RegressionResults
+from statsmodels.sandbox.regression.gmm import IV2SLS
+
+from ...design.levels import Levels
+from ...support.process import silenced
+from ..fitted import FittedModel
+from . import reading
+from .formulas import Formula
+
+_FORMULA_ATTRIBUTES = ("formula", "design_info", "model_spec")
+
+
+class StatsmodelsData(FittedModel):
+    """The half of the adapter that reads. A refit needs no more."""
+
+    library = "statsmodels"
+    pickled = (
+        *FittedModel.pickled,
+        *("dtypes", "inverse_gram", "cov_type", "cov_kwds", "use_t", "method", "has_constant"),
+        "is_weighted",
+    )
+    right_side: Formula | None = None
+
+    @staticmethod
+    def owns(results: Any) -> bool:
+        return isinstance(reading.unwrap(results), RegressionResults)
+
+    @staticmethod
+    def coefficient_names(results: Any) -> list[str]:
+        return [str(name) for name in reading.supported_model(reading.unwrap(results)).exog_names]
+
+    @staticmethod
+    def identity(results: Any) -> Any:
+        return reading.unwrap(results)
+
+    def __init__(self, results: Any, tested: bool) -> None:
+        results = reading.unwrap(results)
+        model = reading.supported_model(results)
+        self.names = self.coefficient_names(results)
+        if len(self.names) != model.exog.shape[1]:
+            raise ValueError(
+                f"The model has {len(self.names)} names for its {model.exog.shape[1]} columns. "
+                "Give `exog_names` one name a column."
+            )
+        self.columns = list(getattr(model.data.orig_exog, "columns", self.names))
+        self.outcome_name = str(model.endog_names)
+        self.endog = reading.finite(model.endog, [self.outcome_name])
+        if self.endog.ndim != 1:
+            raise ValueError("The model has several outcomes. Fit and audit one outcome at a time.")
+        self.exog = reading.finite(model.exog, self.names)
+        self.dtypes = model.endog.dtype, model.exog.dtype
+        self.instrument = reading.instrument_values(model) if isinstance(model, IV2SLS) else None
+        self.instrument_names = reading.instrument_names(model) if isinstance(model, IV2SLS) else []
+        self.given_weights = reading.given_weights(model)
+        self.weights = reading.effective_weights(self.given_weights)
+        self.params = np.asarray(results.params, dtype=float)
+        self.inverse_gram = np.asarray(results.normalized_cov_params, dtype=float)
+        self.labels = reading.row_labels(model)
+        self.lost = reading.missing_positions(model)
+        self.cov_type: str = results.cov_type
+        self.cov_kwds = dict(results.cov_kwds)
+        self.use_t = bool(results.use_t)
+        self.method = "qr" if hasattr(model, "effects") else "pinv"
+        self.has_constant = bool(model.k_constant)
+        self.is_weighted = reading.is_weighted(model)
+        self.is_pandas = model.data.row_labels is not None
+        self.table = reading.source_table(model)
+        self.formula = {
+            name: getattr(model.data, name)
+            for name in _FORMULA_ATTRIBUTES
+            if vars(model.data).get(name) is not None
+        }
+        spec = self.formula.get("model_spec") or self.formula.get("design_info")
+        whole = spec is not None and len(spec.column_names) == len(self.names)
+        self.right_side = Formula.of(spec) if whole else None
+        self.terms = self.right_side.terms() if self.right_side else []
+        self.printed = reading.printed(results) if tested else []
+
+    def __getstate__(self) -> dict[str, Any]:
+        # patsy's design information cannot be pickled, so what it tells is taken first.
+        unpicklable: dict[str, Any] = {"formula": {}, "right_side": None, "table": None}
+        return {**vars(self), "levels": self.levels, **unpicklable}
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        if self.right_side is None or not any(term.levels for term in self.terms):
+            return Levels(len(self.names))
+        try:
+            with silenced():
+                return self.right_side.levels(pd.DataFrame(self.table), self.lost, self.exog)
+        except Exception:  # A formula runs the user's code, which may raise anything.
+            return None

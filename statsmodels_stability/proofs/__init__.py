@@ -1,0 +1,1 @@
+"""Trusted. Conclusions, the conditions that uphold them, certificates and their checkers."""

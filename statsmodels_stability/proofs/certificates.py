@@ -1,0 +1,162 @@
+"""What a search hands to a checker. None of these can be built with a value out of range.
+
+The ranges keep every product that a checker forms far from underflow and overflow, where its
+margin for rounding would no longer hold. Searches work in single precision, well within them.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..design.arrays import Floats, Ints
+
+LARGEST, SMALLEST = 1e60, 1e-60
+FLOORS = ("leverage", "quartic", "pairs")
+MOST_CERTIFICATES_A_CONDITION = 3
+
+
+class InvalidCertificate(ValueError):
+    """A certificate is malformed, or does not fit the problem that it is checked against."""
+
+
+def require(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise InvalidCertificate(otherwise)
+
+
+def _count(name: str, value: Any, least: int = 0) -> None:
+    require(type(value) is int and least <= value < 2**62, f"`{name}` is not a count")
+
+
+def _reals(name: str, values: Any, ndim: int, low: float = -LARGEST, high: float = LARGEST) -> None:
+    shaped = isinstance(values, np.ndarray if ndim else int | float) and np.ndim(values) == ndim
+    require(shaped and np.asarray(values).dtype.kind in "fi", f"`{name}` has the wrong form")
+    wide = np.asarray(values, dtype=np.float64)
+    within = (low <= wide) & (wide <= high) & ((np.abs(wide) >= SMALLEST) | (wide == 0))
+    require(within.all(), f"`{name}` holds a value outside its range")
+
+
+def _positions(name: str, values: Any, ndim: int) -> None:
+    _reals(name, values, ndim, 0)
+    require(values.dtype.kind == "i", f"`{name}` must hold whole numbers")
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """The edges that were split, in order, and a multiplier for each generator."""
+
+    method: ClassVar[str] = "cones"
+    splits: Ints
+    multipliers: Floats
+
+    def __post_init__(self) -> None:
+        _positions("splits", self.splits, 2)
+        require(self.splits.shape[1] == 2, "a split must name two generators")
+        _reals("multipliers", self.multipliers, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class GramFloor:
+    """A floor under the Gram matrix, in the symbols of its checker."""
+
+    shrink: Floats
+    bound: str
+    radius: float
+    share: float
+    stretch: Floats
+    priced: Floats
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.bound, str) and self.bound in FLOORS, "it names no Gram floor")
+        _reals("shrink", self.shrink, 1, 0, 1)
+        _reals("radius", self.radius, 0, 1e-30)
+        _reals("share", self.share, 0, 0)
+        _reals("stretch", self.stretch, 1, 1e-6, 1e6)
+        _reals("priced", self.priced, 1, 0, 1)
+        require(self.stretch.shape == self.priced.shape, "`stretch` and `priced` differ in length")
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """Rules out every removal of at most `units`. `absorbed` says that it has cells."""
+
+    units: int
+    absorbed: bool
+    rare: int
+    spared: Ints
+    floor: GramFloor
+    scale: float
+    shift: Floats
+    centre: Floats
+    weights: Floats
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+        _count("rare", self.rare)
+        _positions("spared", self.spared, 1)
+        _reals("scale", self.scale, 0, 1e-6, 1e6)
+        _reals("shift", self.shift, 1)
+        _reals("centre", self.centre, 1, -1, 2)
+        _reals("weights", self.weights, 1, SMALLEST)
+
+    @property
+    def method(self) -> str:
+        return "absorbed quadratic" if self.absorbed else "quadratic"
+
+
+@dataclass(frozen=True, eq=False)
+class Boxed:
+    """From this floor, the boxes around any set of at most `units` rows come out empty.
+
+    Format version 1 saved no floor.
+    """
+
+    method: ClassVar[str] = "boxes"
+    units: int
+    floor: GramFloor | None = None
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """SCIP's word that no set of at most `units` rows exists. Nothing here can check it."""
+
+    method: ClassVar[str] = "scip"
+    units: int
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+
+
+Certificate = Cones | Quadratic | Boxed | Solved
+
+
+@dataclass(frozen=True)
+class Proof:
+    """Everything behind one lower bound.
+
+    Attributes
+    ----------
+    horizon
+        The conditions uphold the conclusion against fewer units than this.
+    conditions
+        The certificates for each condition.
+    enumerated
+        Every set that is smaller than this, and that the certificates leave, was tried.
+    prerequisite
+        The proof for a conclusion that must fall first.
+    """
+
+    horizon: int = 0
+    conditions: tuple[tuple[Certificate, ...], ...] = ()
+    enumerated: int = 1
+    prerequisite: "Proof | None" = None
+
+    def __post_init__(self) -> None:
+        _count("horizon", self.horizon)
+        _count("enumerated", self.enumerated)
+        most = max(map(len, self.conditions), default=0)
+        require(most <= MOST_CERTIFICATES_A_CONDITION, "a condition has too many certificates")

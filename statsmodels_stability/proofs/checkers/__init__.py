@@ -1,0 +1,1 @@
+"""One checker a certificate, each under its derivation."""

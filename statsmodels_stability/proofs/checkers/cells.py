@@ -1,0 +1,92 @@
+"""Enlarge the controls by a partition into cells, so that rare categories become group means.
+
+A larger control space can only lower a residual sum of squares, so any partition is valid on the
+side of a certificate that needs a lower bound on one.
+"""
+
+import numpy as np
+
+from ...design.arrays import Ints, Mask, Partition
+from ...design.dummies import SparseDirection
+from ...design.problem import SAFETY, Problem
+from ...design.span import NOISE, Basis
+
+
+def absorbs_block(problem: Problem) -> bool:
+    """Whether the fixed effects can be cells. Those that cut across dropped groups cannot."""
+    return bool(problem.controls.block and (not problem.units or problem.nests_block))
+
+
+def can_lay_out(problem: Problem) -> bool:
+    """Whether the fixed effects can be cells, or are few enough to be columns."""
+    block = problem.controls.block
+    return not block or absorbs_block(problem) or block.count * len(problem.y) <= 2e7
+
+
+def rare_directions(problem: Problem) -> tuple[list[SparseDirection], Ints]:
+    """Directions that cells could absorb, and the units that each touches, fewest first."""
+    block = problem.controls.block
+    directions = list(problem.sparse_directions)
+    if block and not absorbs_block(problem):
+        directions += [
+            SparseDirection(block.rows(g), np.ones(n)) for g, n in enumerate(block.sizes)
+        ]
+    units = problem.units
+    sizes = [len(np.unique(units.codes[d.rows]) if units else d.rows) for d in directions]
+    order = np.argsort(sizes, kind="stable")
+    return [directions[index] for index in order], np.array(sizes, dtype=np.intp)[order]
+
+
+class Cells:
+    """The cells cut by the fixed effects, the `rare` sparsest directions and `spared` single rows.
+
+    Attributes
+    ----------
+    basis
+        The other controls, demeaned within cells.
+    genuine
+        Which cells are themselves in the span of the controls.
+    partial
+        Whether a removal can take part of a cell, and so move its means.
+    """
+
+    def __init__(self, problem: Problem, rare: int, spared: Ints) -> None:
+        self.problem, self.rare, self.spared = problem, rare, spared
+        span, n_rows = problem.controls, len(problem.y)
+        labels, dense = np.full(n_rows, -1), span.dense
+        # The size of the smallest indicator in the span that covers each row.
+        source = np.full(n_rows, n_rows + 1)
+        if span.block and absorbs_block(problem):
+            labels = span.block.codes.copy()
+            source[span.block.covered] = span.block.sizes[labels[span.block.covered]]
+        elif span.block:
+            dense = span.columns()
+        for rows, values in rare_directions(problem)[0][:rare] if rare else []:
+            _refine(labels, rows, values)
+            if (values == values[0]).all():
+                source[rows] = np.minimum(source[rows], len(rows))
+        _refine(labels, spared, spared)
+        if problem.units:
+            covered = np.flatnonzero(labels >= 0)
+            _refine(labels, covered, problem.units.codes[covered])
+
+        self.partition = Partition.from_labels(labels) if (labels >= 0).any() else None
+        unchanged = not (rare or len(spared)) and dense is span.dense
+        self.basis = span.basis if unchanged else Basis(dense, self.partition, span.root)
+        self.rounding = SAFETY * NOISE * self.basis.condition
+        self.genuine: Mask = np.zeros(0, dtype=bool)
+        self.partial = False
+        if self.partition and not problem.units:
+            sizes, covered = self.partition.sizes, self.partition.covered
+            self.genuine = np.zeros(len(sizes), dtype=bool)
+            codes = self.partition.codes[covered]
+            self.genuine[codes] = source[covered] == sizes[codes]
+            self.partial = bool(sizes.max() > 1)
+
+
+def _refine(labels: Ints, rows: Ints, values: np.ndarray) -> None:
+    """Move `rows` to new cells, one for each pair of old cell and value."""
+    if len(rows):
+        levels = np.unique(values, return_inverse=True)[1]
+        pairs = (labels[rows] + 1).astype(np.int64) * len(rows) + levels
+        labels[rows] = labels.max() + 1 + np.unique(pairs, return_inverse=True)[1]

@@ -1,0 +1,205 @@
+"""Check a cone certificate.
+
+With `A = [right, controls]` and `Z = [left, controls]`, the determinant vanishes under weights `w`
+when `Z' W A θ = 0` for some θ that is not a pure combination of controls. Cones cover every
+direction θ, and each generator `θ_a` has a multiplier `u_a`. Inside a cone `θ = Σ t_a θ_a` with
+`t >= 0`; take `u = Σ t_a u_a`. Then
+
+    u' Z' W A θ = Σ_ab t_a t_b Σ_i w_i s_i(a, b),    s(a, b) = (Z u_a * A θ_b + Z u_b * A θ_a) / 2.
+
+If no removal below `k` makes any pair's inner sum negative, or a generator's own sum zero, the
+total is positive and θ is no solution. A generator made of controls alone need not be strict.
+
+The cones are the cliques of a graph. They start as the orthants with `θ_0 >= 0`; splitting an edge
+splits every cone that has it, so any sequence of splits leaves all directions covered.
+"""
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, Mask, column_norms
+from ...design.span import NOISE
+from ..allowance import Allowance
+from ..certificates import SMALLEST, Cones, require
+from ..conditions import Determinant
+
+# Entries in one batch of pair sums; small enough to stay in the processor's cache.
+BATCH = 2**16
+_MOST_COLUMNS = 9
+_LARGEST_SYSTEM = 2e7
+
+
+def can_cover(condition: Determinant) -> bool:
+    """Whether the problem is small enough for cones."""
+    dimension = condition.left.shape[1] + condition.n_controls
+    return dimension <= _MOST_COLUMNS and dimension**2 * len(condition.left) <= _LARGEST_SYSTEM
+
+
+class Fan:
+    """Cones that cover a half-space, stored as the graph of their generators."""
+
+    def __init__(self, dimension: int) -> None:
+        axes = np.eye(dimension)
+        self.axes = np.vstack([axes, -axes[1:]])
+        apart = self.axes @ self.axes.T == 0
+        self.neighbours = [set(np.flatnonzero(row).tolist()) for row in apart]
+
+    def split(self, first: int, second: int) -> set[int]:
+        """Add a generator between two joined ones, and return its neighbours."""
+        graph, new = self.neighbours, len(self.neighbours)
+        graph[first].remove(second)
+        graph[second].remove(first)
+        around = graph[first] & graph[second]
+        around.update((first, second))
+        for other in around:
+            graph[other].add(new)
+        graph.append(around)
+        return around
+
+    def pairs(self) -> Ints:
+        """Every edge once, and every generator with itself."""
+        own = np.arange(len(self.neighbours))
+        first = np.repeat(own, [len(around) for around in self.neighbours])
+        second = np.fromiter((b for around in self.neighbours for b in around), np.intp, len(first))
+        edges = np.column_stack([first, second])[first < second]
+        return np.vstack([np.column_stack([own, own]), edges])
+
+
+def between(first: Floats, second: Floats) -> Floats:
+    middle = first + second
+    return middle / np.sqrt((middle * middle).sum(axis=-1, keepdims=True))
+
+
+class System:
+    """The products `A_j * Z_l`, summed within each unit, in a basis that the data alone fix."""
+
+    def __init__(self, condition: Determinant) -> None:
+        self.condition = condition
+        controls, exact = _control_generators(condition)
+        self.free = condition.right.shape[1]
+        self.residual_basis = np.hstack([condition.right, controls])
+        self.instrument_basis = np.hstack([condition.left, controls])
+        self.dimension = self.residual_basis.shape[1]
+        self.n_instruments = self.instrument_basis.shape[1]
+        # Computed columns err even where they are near zero; sparse generators do not.
+        self._blurs = [
+            np.r_[np.ones(side.shape[1]), ~exact] / np.sqrt(len(controls))
+            for side in (condition.right, condition.left)
+        ]
+        self.products = self._outer(self.residual_basis, self.instrument_basis)
+
+    def _outer(self, first: Floats, second: Floats) -> Floats:
+        per_unit = self.condition.problem.per_unit
+        return np.ascontiguousarray(
+            np.vstack([per_unit(column[:, None] * second).T for column in first.T])
+        )
+
+    def errors(self, rounding: float) -> Floats:
+        """A bound on the rounding in each product."""
+        first, second = np.abs(self.residual_basis), np.abs(self.instrument_basis)
+        return rounding * self._outer(first + self._blurs[0], second + self._blurs[1])
+
+    def strict(self, generators: Floats) -> Mask:
+        return (generators[:, : self.free] != 0).any(axis=1)
+
+
+def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
+    """A basis of the controls: sparse directions as they are, then the rest orthonormalised."""
+    problem, span = condition.problem, condition.problem.controls
+    n_rows = len(span.root)
+    dense: Floats = span.dense * span.root[:, None]
+    sparse = []
+    lengths = list(column_norms(dense))
+    if problem.nests_block:
+        dense = span.basis.demean(dense)
+    else:
+        sparse = list(span.basis.dense_vectors().T[: span.block.count]) if span.block else []
+        for rows, values in problem.sparse_directions:
+            sparse.append(np.zeros(n_rows))
+            sparse[-1][rows] = values * span.root[rows]
+    candidates = [(column, np.linalg.norm(column), True) for column in sparse]
+    candidates += [(column, length, False) for column, length in zip(dense.T, lengths, strict=True)]
+    seen = np.zeros((n_rows, 0))
+    chosen: list[Floats] = []
+    exact = []
+    for column, length, is_sparse in candidates:
+        novel = column - seen @ (seen.T @ column)
+        novel -= seen @ (seen.T @ novel)
+        least = 0.1 if is_sparse else max(NOISE, 0.01 / span.basis.condition)
+        if len(chosen) < condition.n_controls and np.linalg.norm(novel) > least * length:
+            seen = np.column_stack([seen, novel / np.linalg.norm(novel)])
+            chosen.append(column / length if is_sparse else seen[:, -1])
+            exact.append(is_sparse and np.abs(column[column != 0]).min() > SMALLEST * length)
+    if len(chosen) < condition.n_controls:
+        raise np.linalg.LinAlgError("the controls are too close to collinear for cones")
+    return np.reshape(chosen, (len(chosen), n_rows)).T, np.array(exact, dtype=bool)
+
+
+def pair_coefficients(generators: Floats, multipliers: Floats, pairs: Ints) -> Floats:
+    """The weights on `System.products` that give `s(a, b)` for each pair."""
+    first, second = pairs.T
+    outer = generators[first][:, :, None] * multipliers[second][:, None, :]
+    outer += generators[second][:, :, None] * multipliers[first][:, None, :]
+    return outer.reshape(len(pairs), generators.shape[1] * multipliers.shape[1]) / 2
+
+
+def least_removal(terms: Floats, strict: Mask | np.bool_) -> Floats:
+    """For each row of terms, the least weight to remove before the sum is no longer positive.
+
+    Where `strict` is false the sum must turn negative, which needs a negative term.
+    """
+    count = terms.shape[1]
+    ordered = np.sort(terms, axis=1)
+    running = np.cumsum(ordered, axis=1, dtype=np.float64)
+    whole = np.count_nonzero(running <= 0, axis=1)
+    index, crossing = np.arange(len(terms)), np.minimum(whole, count - 1)
+    deficit = np.where(whole > 0, -running[index, whole - 1], 0.0)
+    part = deficit / np.where(whole < count, ordered[index, crossing], np.inf)
+    return np.where(strict | (ordered[:, 0] < 0), count - whole - part, count)
+
+
+def check_cones(
+    condition: Determinant, certificate: Cones, allowance: Allowance | None = None
+) -> float:
+    """The weight that the certificate proves must be removed before the condition can fail."""
+    allowance, system = allowance or Allowance(), System(condition)
+    fan = Fan(system.dimension)
+    splits, multipliers = certificate.splits, certificate.multipliers.astype(np.float64)
+    generators = np.vstack([fan.axes, np.zeros((len(splits), system.dimension))])
+    require(
+        multipliers.shape == (len(generators), system.n_instruments),
+        "a cone is left uncovered: each generator needs one multiplier",
+    )
+    for new, (first, second) in enumerate(splits.tolist(), len(fan.axes)):
+        require(
+            first < new and second in fan.neighbours[first],
+            "a cone is left uncovered: a split names no edge of the cones",
+        )
+        allowance.spend(
+            costs.cone_pairs_checked(len(fan.split(first, second)), condition.problem.n_units)
+        )
+        generators[new] = between(generators[first], generators[second])
+    # A split at most halves an entry, so none reaches zero without being caught here.
+    require(np.abs(generators[generators != 0]).min() >= SMALLEST, "the cones are too narrow")
+
+    pairs = fan.pairs()
+    strict = (pairs[:, 0] == pairs[:, 1]) & system.strict(generators)[pairs[:, 0]]
+    errors = system.errors(condition.rounding)
+    total_errors = errors.sum(axis=1)
+    sizes = np.abs(generators), np.abs(multipliers)
+    bound = float(system.products.shape[1])
+    step = max(1, BATCH // system.products.shape[1])
+    for start in range(0, len(pairs), 64 * step):
+        chunk = slice(start, start + 64 * step)
+        coefficients = pair_coefficients(generators, multipliers, pairs[chunk])
+        magnitudes = pair_coefficients(*sizes, pairs[chunk])
+        for offset in range(0, len(coefficients), step):
+            batch = slice(offset, offset + step)
+            terms = coefficients[batch] @ system.products
+            # By weak duality the terms, capped at 1, sum to a lower bound. That saves most sorts.
+            short = ~(np.minimum(terms, 1).sum(axis=1) - magnitudes[batch] @ total_errors >= bound)
+            terms = terms[short] - magnitudes[batch][short] @ errors
+            if not np.isfinite(terms).all():
+                return 0.0
+            bound = least_removal(terms, strict[chunk][batch][short]).min(initial=bound)
+    return max(0.0, float(bound) * (1 - 1e-12))

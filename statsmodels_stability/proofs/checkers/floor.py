@@ -1,0 +1,192 @@
+"""Check a floor under the Gram matrix of the controls.
+
+For any `shrink` in [0, 1] let `M = Σ shrink_i c_i c_i'`, and whiten the shrunken rows by it to get
+`f_i`. The kept Gram matrix is at least `(1 - φ) M`, where `φ` bounds the top eigenvalue of the
+dropped part `D = Σ v_i f_i f_i'` over all removals with `Σ v <= k`. Three bounds give `φ`:
+
+leverage
+    The sum of the `k` largest `|f_i|²`.
+quartic
+    `λ'Dλ = Σ v_i t_i²` with `t = Fλ`, so Cauchy-Schwarz and a spectral bound on `Σ t⁴` apply.
+pairs
+    `|D|_F² = Σ v_i v_j (f_i·f_j)²` is at most the top `k` of the rows' top-`k` sums.
+
+With groups, a unit's `f f'` is summed over its rows. Moving a cell's means takes more from the
+Gram matrix: at most the dropped share of its weight times the cell's own Gram matrix, at the rate
+`1 + 1 / stretch`. The part `priced` of that joins `φ`; the rest is subtracted outright.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ...design.arrays import Floats, Partition, ratio, row_squares, top_sum
+from ..certificates import GramFloor, require
+from .cells import Cells
+
+MOST_UNITS_FOR_PAIRS = 12_000
+MOST_COLUMNS_FOR_QUARTIC = 24
+_BLOCK = 2**17
+
+
+def group_leverage(rows: Floats, groups: Partition) -> Floats:
+    """An upper bound on the top eigenvalue of each group's Gram matrix."""
+    bounds = np.zeros(groups.count)
+    for members, index in groups.by_size() if rows.shape[1] else []:
+        stack = rows[index]
+        flipped = stack.transpose(0, 2, 1)
+        grams = stack @ flipped if index.shape[1] < rows.shape[1] else flipped @ stack
+        if groups.count * grams.shape[1] ** 2 < 1e6:
+            bounds[members] = np.linalg.eigvalsh(grams)[:, -1]
+        else:
+            bounds[members] = ((grams @ grams) ** 2).sum(axis=(1, 2)) ** 0.25
+    return bounds
+
+
+def cell_rates(stretch: Floats) -> Floats:
+    return 1 + 1 / np.asarray(stretch, dtype=np.float64)
+
+
+def floor_matrix(floor: "Floor", terms: GramFloor, k: int) -> Floats:
+    """The floor against `k` units that a certificate describes, taking its `share` on trust."""
+    matrix, basis = (1 - terms.share) * floor.matrix, floor.cells.basis
+    if basis.block and floor.cells.partial:
+        heaviest = np.zeros(basis.block.count)
+        covered = basis.block.covered
+        np.maximum.at(heaviest, basis.block.codes[covered], basis.root[covered] ** 2)
+        exposed = np.minimum(1, k * heaviest / basis.mass)
+        charged = cell_rates(terms.stretch) * (1 - terms.priced.astype(np.float64))
+        matrix = matrix - (basis.vectors.T * basis.block.spread(charged * exposed)) @ basis.vectors
+    return matrix
+
+
+def safe_floor(floor: "Floor", terms: GramFloor, k: int, rounding: float) -> tuple[Floats, float]:
+    """The floor less a margin for rounding, and its least eigenvalue, which must be positive."""
+    matrix = floor_matrix(floor, terms, k)
+    margin = 4 * rounding * cell_rates(terms.stretch).max(initial=1.0)
+    matrix = matrix - margin * np.eye(len(matrix))
+    usable = floor.least_variance > rounding and np.isfinite(matrix).all()
+    return matrix, float(np.linalg.eigvalsh(matrix).min(initial=1.0)) if usable else 0.0
+
+
+def pair_radius(floor: "Floor", k: int) -> float:
+    """The pairs bound on its own, which is where its tangent is best taken."""
+    return math.sqrt(top_sum(floor.row_sums(k), k)) + 1e-12
+
+
+def checked_floor(cells: Cells, terms: GramFloor, k: int) -> "Floor | None":
+    """The floor that a certificate describes, or None if its `share` is too small."""
+    count, width = cells.problem.n_units, cells.basis.vectors.shape[1]
+    require(terms.shrink.shape == (count,), "a floor needs one `shrink` a unit")
+    if cells.partition and cells.partial:
+        require(terms.stretch.shape == (cells.partition.count,), "each cell needs one `stretch`")
+    if terms.bound != "leverage":
+        small = (
+            count <= MOST_UNITS_FOR_PAIRS
+            if terms.bound == "pairs"
+            else width <= MOST_COLUMNS_FOR_QUARTIC
+        )
+        features = count * width**2 if cells.problem.units else 0
+        require(small and features <= 2e7, f"the problem is too large for the {terms.bound} floor")
+    floor = Floor(cells, terms.shrink)
+    if not floor.least_variance > 1e-12:
+        return None
+    rates = cell_rates(terms.stretch) * terms.priced if cells.partial else None
+    return floor if floor.share(terms.bound, k, terms.radius, rates) <= terms.share else None
+
+
+class Floor:
+    """The Gram floors that one choice of `shrink` gives, for every `k`."""
+
+    def __init__(self, cells: Cells, shrink: Floats) -> None:
+        self.cells, self.shrink = cells, shrink
+        problem, vectors = cells.problem, cells.basis.vectors
+        weights = problem.per_row(shrink.astype(np.float64))
+        self.matrix = (vectors.T * weights) @ vectors
+        variances, axes = np.linalg.eigh(self.matrix)
+        self.least_variance = float(variances.min(initial=1.0))
+        self.inverse_root = axes / np.sqrt(np.maximum(variances, 1e-30))
+        whitened = vectors @ self.inverse_root
+        self.unshrunk_leverage = (
+            group_leverage(whitened, problem.units) if problem.units else row_squares(whitened)
+        )
+        self._leverage = self.unshrunk_leverage * shrink
+        self._pairs: tuple[int, Floats, Floats] | None = None
+
+    def prices(self, method: str, k: int, radius: float) -> tuple[float, Floats]:
+        """A constant and a price for each unit, such that `φ <= constant + prices·v`."""
+        count = len(self.shrink)
+        if method == "leverage":
+            return 0.0, self._leverage
+        if method == "quartic":
+            # Centre v and t², which sum to k and 1. The bound grows with k up to half the units.
+            spread = min(k, count / 2) * (1 - min(k / count, 0.5))
+            excess = float(np.sqrt(spread * np.maximum(0.0, self._quartic - 1 / count)))
+            return k / count + excess, np.zeros(count)
+        return radius / 2, self.row_sums(k) / (2 * radius)  # The tangent of the square root.
+
+    def share(self, method: str, k: int, radius: float, cell_rates: Floats | None = None) -> float:
+        """The bound `φ`, with each cell's own Gram matrix added at its rate."""
+        constant, prices = self.prices(method, k, radius)
+        if cell_rates is not None:
+            basis = self.cells.basis
+            assert basis.block
+            prices = prices + basis.root**2 * basis.block.spread(cell_rates * self.cell_leverage)
+        return constant + top_sum(prices, k)
+
+    def row_sums(self, k: int) -> Floats:
+        """For each unit, a bound on the sum of its `k` largest inner products."""
+        if self._pairs is None:
+            self._pairs = k, *self.pair_sums(np.arange(len(self.shrink)), k)
+        # A top-k sum is concave in k, so its tangent at one k bounds it at every other.
+        measured, sums, slopes = self._pairs
+        return sums + (k - measured) * slopes
+
+    def pair_sums(self, units: np.ndarray, k: int) -> tuple[Floats, Floats]:
+        """For some units: the sum of their `k` largest inner products, and the `k`th."""
+        grouped = bool(self.cells.problem.units)
+        features = (self._features(self._rows()) if grouped else self._rows()).astype(np.float32)
+        k, step = min(k, len(features)), max(8, _BLOCK // len(features))
+        sums, slopes = np.zeros((2, len(units)))
+        columns = np.ascontiguousarray(features.T)
+        for start in range(0, len(units), step):
+            inner = features[units[start : start + step]] @ columns
+            inner *= 1 if grouped else inner
+            inner.partition(len(features) - k, axis=1)
+            sums[start : start + step] = inner[:, -k:].sum(axis=1, dtype=np.float64)
+            slopes[start : start + step] = inner[:, -k]
+        # Single precision errs by a few ulps a term, relative to the product of the lengths.
+        lengths = row_squares(features).astype(np.float64) ** (0.5 if grouped else 1)
+        error = 3e-7 * (features.shape[1] + 4) * lengths[units] * lengths.max()
+        return sums + k * error, np.maximum(slopes, 0) + error
+
+    def _rows(self) -> Floats:
+        root = np.sqrt(self.cells.problem.per_row(self.shrink.astype(np.float64)))
+        return self.cells.basis.vectors @ self.inverse_root * root[:, None]
+
+    def _features(self, rows: Floats) -> Floats:
+        """Each unit's `f f'` as a vector, such that dot products are Frobenius products."""
+        per_unit = self.cells.problem.per_unit
+        products = [per_unit(rows[:, [j]] * rows[:, :j]) for j in range(rows.shape[1])]
+        return np.hstack([per_unit(rows * rows), np.sqrt(2) * np.hstack(products)])
+
+    @cached_property
+    def _quartic(self) -> float:
+        """A bound on `Σ t⁴` for unit `λ`. Any multiple of `|λ|⁴ = 1` may be taken out first."""
+        rows, width = self._rows(), self.inverse_root.shape[0]
+        parts = 1 if self.cells.problem.units else 1 + len(rows) * width**2 // 2**21
+        moments = sum(f.T @ f for f in map(self._features, np.array_split(rows, parts)))
+        trace = np.arange(width * (width + 1) // 2) < width
+        level = float(np.mean(self._leverage)) / width
+        return min(
+            float(np.linalg.eigvalsh(moments - taken * np.outer(trace, trace))[-1]) + taken
+            for taken in (0.8 * level, 1.1 * level, 1.6 * level)
+        )
+
+    @cached_property
+    def cell_leverage(self) -> Floats:
+        """The top eigenvalue of each cell's whitened Gram matrix, for each unit of its weight."""
+        basis = self.cells.basis
+        assert basis.block
+        return ratio(group_leverage(basis.vectors @ self.inverse_root, basis.block), basis.mass)

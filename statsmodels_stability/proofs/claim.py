@@ -1,0 +1,74 @@
+"""What has been proved about one condition. A bound enters through its checker, or names SCIP."""
+
+import math
+
+from .allowance import Allowance
+from .certificates import Boxed, Certificate, Cones, InvalidCertificate, Quadratic, Solved, require
+from .checkers.boxes import Boxes, check_boxes
+from .checkers.cones import can_cover, check_cones
+from .checkers.quadratic import check_quadratic
+from .conditions import Condition, Determinant
+
+
+def check(
+    condition: Condition, certificate: Certificate, allowance: Allowance | None = None
+) -> tuple[int, float]:
+    """The least whole units, and the least weight, that the certificate does not rule out."""
+    if isinstance(certificate, Quadratic):
+        return check_quadratic(condition, certificate)
+    if not isinstance(condition, Determinant):
+        raise InvalidCertificate(f"no certificate called {certificate.method!r} applies here")
+    if isinstance(certificate, Cones):
+        require(can_cover(condition), "the problem is too large for cones")
+        weight = check_cones(condition, certificate, allowance)
+        return math.ceil(weight), weight
+    if isinstance(certificate, Boxed):
+        return check_boxes(condition, certificate, allowance), 0.0
+    return 1, 0.0  # A solver's word, which nothing here can check.
+
+
+class Claim:
+    """The best bounds on the removal that can break one condition.
+
+    Attributes
+    ----------
+    checked, weight
+        In whole units and in total weight, without SCIP's word.
+    """
+
+    def __init__(self, condition: Condition, allowance: Allowance | None = None) -> None:
+        self.condition, self._allowance = condition, allowance
+        self.checked, self.weight = 1, 0.0
+        self._solved: Solved | None = None
+        self._for_units: Certificate | None = None
+        self._for_weight: Certificate | None = None
+
+    def offer(self, certificate: Certificate) -> None:
+        """Check a certificate, and keep it if it proves something new."""
+        units, weight = check(self.condition, certificate, self._allowance)
+        if units > self.checked or (self._for_units is None and weight > 0):
+            self.checked, self._for_units = units, certificate
+        if weight > self.weight:
+            self.weight, self._for_weight = weight, certificate
+        if isinstance(certificate, Solved) and certificate.units >= self.units:
+            self._solved = certificate
+
+    def offer_boxes(self, boxes: Boxes) -> None:
+        """Keep the result of a checker that has already run."""
+        if boxes.condition is self.condition and boxes.state == "empty" and boxes.k >= self.units:
+            self.checked, self._for_units = boxes.k + 1, boxes.certificate
+
+    @property
+    def units(self) -> int:
+        return max(self.checked, self._solved.units + 1 if self._solved else 1)
+
+    @property
+    def method(self) -> str:
+        if self.units > self.checked:
+            return "scip"
+        return self._for_units.method if self._for_units else "none"
+
+    @property
+    def certificates(self) -> tuple[Certificate, ...]:
+        kept = (self._for_units, self._for_weight, self._solved)
+        return tuple({id(c): c for c in kept if c is not None}.values())

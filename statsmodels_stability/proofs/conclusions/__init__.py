@@ -1,0 +1,1 @@
+"""What can be audited, what overturns it, and what upholds it."""

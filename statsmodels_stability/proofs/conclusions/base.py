@@ -1,0 +1,82 @@
+"""What an audit needs to know about a conclusion."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Ints, Mask
+from ...design.problem import Problem
+from ..conditions import Condition
+from ..numerator import Numerator
+
+
+class Verdict(NamedTuple):
+    """How a dropped set overturns the conclusion, by a fresh refit."""
+
+    outcome: str
+    estimate: float
+    route: str | None = None
+    pvalue: float | None = None
+
+
+class Conclusion(ABC):
+    """A conclusion about one coefficient, what overturns it, and what upholds it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    def numerator(self) -> Numerator | None:
+        """The determinant that defines the fractional stability, where one does."""
+        return None
+
+    @property
+    def prerequisite(self) -> "Conclusion | None":
+        """A conclusion that must fall before this one can, so that its lower bound carries over."""
+        return None
+
+    def settled(self) -> Verdict | None:
+        """The verdict on the full sample, if there is no conclusion to overturn."""
+        return self.verdict(np.zeros(0, dtype=np.intp))
+
+    @abstractmethod
+    def verdict(self, dropped: Ints) -> Verdict | None:
+        """How dropping these units overturns the conclusion, by a fresh refit; None if not."""
+
+    def saved_verdict(self, dropped: Ints) -> Verdict | None:
+        """`verdict`, for a set that was confirmed on what may have been another machine."""
+        return self.verdict(dropped)
+
+    def widened(self, dropped: Ints) -> Ints:
+        """A larger set to try when `verdict` refuses this one, or the same set."""
+        return dropped
+
+    @abstractmethod
+    def stands(self, dropped: Ints) -> bool:
+        """Whether a fresh refit leaves the conclusion standing by more than rounding."""
+
+    @abstractmethod
+    def clears(self, sets: Ints) -> Mask:
+        """Which of many equal-sized sets plainly leave it standing. False means undecided."""
+
+    @abstractmethod
+    def clearing_work(self, size: int) -> float:
+        """The work of `clears` for one set."""
+
+    @abstractmethod
+    def conditions(self, horizon: int) -> list[Condition]:
+        """Conditions that together uphold the conclusion against fewer than `horizon` units.
+
+        An empty list means that no certificate applies.
+        """
+
+    @property
+    def obstacle(self) -> str:
+        """Why certificates may not apply, for the note on an audit that has none."""
+        return ""
+
+    @property
+    def verdict_work(self) -> float:
+        return costs.refit(self.problem)

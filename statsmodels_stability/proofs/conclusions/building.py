@@ -1,0 +1,36 @@
+"""From a prepared model to the conclusion that is audited."""
+
+import numpy as np
+
+from ...design.arrays import Ints
+from ...design.inference import Printed
+from ...design.precision import check_precision
+from ...models.prepared import PreparedModel
+from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test
+from .base import Conclusion
+from .instrumented import InstrumentedSign
+from .sign import Sign
+from .significance import Significance, SignificantReversal
+
+
+def conclusion_about(prepared: PreparedModel, column: int) -> Conclusion:
+    """The conclusion about one coefficient, once the fit's figures for it are reproduced."""
+    problem, model = prepared.problem(column), prepared.model
+    check_precision(problem, model.names[column])
+    estimate = problem.full_fit.estimate
+    check_estimate(model, column, estimate, lambda: prepared.reprinted[column])
+    sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
+    if prepared.inference is None:
+        return sign
+    shown, doubt = prepared.printed[column], LEAST_DOUBT
+    if problem.full_fit.identified:
+        with np.errstate(all="ignore"):
+            own = prepared.inference.fresh(problem, np.ones(problem.n_units))
+        doubt = check_test(model, column, estimate, own, shown, prepared.reprinted[column])
+
+    def rerun(units: Ints) -> Printed:
+        return model.printed_on(prepared.subsample(units))[column]
+
+    kind = Significance if prepared.settings.target == "significance" else SignificantReversal
+    significant = shown.pvalue(prepared.settings.value) < prepared.settings.alpha
+    return kind(sign, prepared.inference, rerun, significant, doubt)

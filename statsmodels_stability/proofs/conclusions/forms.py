@@ -1,0 +1,129 @@
+"""Conditions that keep a least-squares test's verdict, written as product conditions.
+
+Write `Sxx`, `Sxy` and `Syy` for the kept cross-products after partialling out the controls. Any
+combination `a Syy + 2b Sxy + c Sxx` with `b² > ac` is the cross-product of two fixed mixtures of
+`x` and `y`, so the certificates for a sign apply to it unchanged.
+"""
+
+import math
+
+import numpy as np
+
+from ...design.arrays import Floats, row_squares, top_sum
+from ...design.inference import LEVERAGE_POWERS, Inference
+from ...design.problem import Problem
+from ..checkers.cells import Cells
+from ..checkers.floor import Floor, pair_radius
+from ..conditions import Condition, Determinant
+
+
+def positive_forms(problem: Problem, *forms: tuple[float, float, float]) -> list[Condition]:
+    """The conditions `a Syy + 2b Sxy + c Sxx > 0`, or none if one fails on the full sample."""
+    variables = problem.variables * np.array([problem.direction, 1.0])
+    conditions: list[Condition] = []
+    for a, b, c in forms:
+        if not b * b > a * c:  # An extreme level can make a coefficient NaN.
+            return []
+        # Factor the form as (a y + r x)(r y + c x) / r, with r the larger root of r² - 2br + ac.
+        root = b + math.copysign(math.sqrt(b * b - a * c), b)
+        left, right = variables @ np.array([a / root, 1.0]), variables @ np.array([root, c])
+        if not left @ right > 1e-9:
+            return []
+        conditions.append(
+            Determinant.of(problem, left[:, None], right[:, None], abs(a / root) + abs(c) + 1)
+        )
+    return conditions
+
+
+def _critical_correlation(inference: Inference, df: float) -> float:
+    """The nonrobust test rejects when `|Sxy| / sqrt(Sxx Syy)` exceeds this. It falls with `df`."""
+    critical = float(inference.critical(df))
+    return critical / math.sqrt(critical**2 + df)
+
+
+def _rows_removed(inference: Inference, units: int) -> float:
+    return top_sum(inference.units.sizes.astype(float), units)
+
+
+def stays_significant(
+    problem: Problem, inference: Inference, df: int, k: int, doubt: float
+) -> list[Condition]:
+    """Nonrobust errors: the arithmetic mean of `Sxx` and `Syy` lies over their geometric mean."""
+    fewest = df - _rows_removed(inference, k)
+    if fewest < 1:
+        return []
+    least = _critical_correlation(inference, fewest) * (1 + doubt)
+    return positive_forms(problem, (-least, 1.0, -least)) if least < 1 else []
+
+
+def stays_insignificant(
+    problem: Problem, inference: Inference, df: int, k: int, sides: tuple[int, ...], doubt: float
+) -> list[Condition]:
+    """Nonrobust errors: while `Syy / Sxx` is within a factor `R` of 1, a chord lies under the root.
+
+    `sides` are the signs, relative to the estimate's, on which significance is to be ruled out.
+    """
+    taken = max(top_sum(problem.per_unit(column**2), k) for column in problem.variables.T)
+    window = min(8.0, 1.02 / max(1 - 1.2 * taken, 1e-3))
+    chord = _critical_correlation(inference, df) * (1 - doubt) / (window**0.5 + window**-0.5)
+    ratios = (window, 0.0, -1.0), (-1.0, 0.0, window)
+    return positive_forms(problem, *((chord, -side / 2, chord) for side in sides), *ratios)
+
+
+class RobustError:
+    """An upper bound on the heteroscedasticity-robust standard error after `k` units go.
+
+    The variance is `Σ w a²e² / Sxx²` in the kept sample's residuals `a` of `x` and `e` of `y`. They
+    differ from the full sample's by `Cλ` and `Xδ`, whose lengths a Gram floor bounds; the triangle
+    inequality then bounds the length of `a e`.
+    """
+
+    def __init__(self, problem: Problem, inference: Inference, df: int, doubt: float) -> None:
+        self._doubt = doubt
+        self._problem, self._inference, self._df = problem, inference, df
+        y, x = problem.variables.T
+        self._x, self._errors = x, y - (x @ y) * x
+        whole = problem.with_dense_controls(x[:, None])
+        self._cells = Cells(whole, 0, np.zeros(0, dtype=np.intp))
+        self._design = design = self._cells.basis.vectors
+        self._leverage = row_squares(design)
+        self._lengths = (
+            float(np.linalg.norm(x * self._errors)),
+            *(
+                math.sqrt(np.linalg.eigvalsh((design.T * z**2) @ design)[-1])
+                for z in (x, self._errors)
+            ),
+        )
+        self._floor = Floor(self._cells, np.ones(problem.n_units))
+
+    def value(self, k: int) -> float:
+        """A slope, in the units of `variables`, above which t stays significant; inf if none."""
+        problem, inference = self._problem, self._inference
+        share = self._floor.share("leverage", k, 0)
+        if problem.n_units <= 4000 and problem.n_units * self._design.shape[1] ** 2 < 2e7:
+            self._floor.row_sums(max(1, problem.n_units // 50))  # Fixed, whichever k comes first.
+            share = min(share, pair_radius(self._floor, k))
+        height = 1 - share - 10 * (problem.rounding + self._cells.rounding)
+        removed, most_leverage = _rows_removed(inference, k), self._leverage.max()
+        if height <= max(0.01, most_leverage * 1.01) or removed >= self._df:
+            return math.inf
+
+        def moved(residuals: Floats) -> float:
+            squares = top_sum(problem.per_unit(residuals**2), k)
+            pulls = np.sqrt(row_squares(problem.per_unit(self._design * residuals[:, None])))
+            return min(math.sqrt((1 - height) * squares), top_sum(pulls, k)) / height
+
+        of_x, of_errors = moved(self._x), moved(self._errors)
+        own, along_x, along_errors = self._lengths
+        length = own + of_errors * along_x + of_x * along_errors
+        length += of_x * of_errors * math.sqrt(most_leverage)
+        length /= (1 - most_leverage / height) ** (LEVERAGE_POWERS[inference.cov_type] / 2)
+        if inference.cov_type == "HC1":
+            length *= math.sqrt((inference.n_rows - removed) / (self._df - removed))
+        least_variance = max(height, 1 - top_sum(problem.per_unit(self._x**2), k) / height)
+        critical = float(inference.critical(self._df - removed))
+        return critical * (length + problem.rounding) / least_variance * (1 + self._doubt)
+
+    def conditions(self, k: int) -> list[Condition]:
+        value = self.value(k)
+        return positive_forms(self._problem, (0.0, 0.5, -value)) if value < 1 else []

@@ -1,0 +1,75 @@
+"""The sign of a coefficient estimated by two-stage least squares."""
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, Mask
+from ...design.two_stage import two_stage
+from ..conditions import Condition, Determinant, Projection
+from ..numerator import Numerator
+from .base import Verdict
+from .sign import Sign
+
+
+class InstrumentedSign(Sign):
+    """Just identified, the coefficient is a ratio of determinants, and either can change sign."""
+
+    @property
+    def _n_regressors(self) -> int:
+        return self.problem.regressors.shape[1]
+
+    @property
+    def just_identified(self) -> bool:
+        return self.problem.variables.shape[1] == 1 + 2 * self._n_regressors
+
+    def minor(self, first: int) -> Numerator:
+        """Instruments against variable `first` and the other endogenous regressors."""
+        split = 1 + self._n_regressors
+        instruments = list(range(split, self.problem.variables.shape[1]))
+        return Numerator(self.problem, instruments, [first, *range(2, split)])
+
+    @property
+    def numerator(self) -> Numerator | None:
+        return self.minor(0) if self.just_identified else None
+
+    def verdict(self, dropped: Ints) -> Verdict | None:
+        verdict = super().verdict(dropped)
+        if verdict is None or not len(dropped) or not self.just_identified:
+            return verdict
+        stands = verdict.outcome == "sign" and self.minor(1).value(self.problem.kept(dropped)) > 0
+        return verdict._replace(route="reduced form" if stands else "first stage")
+
+    def clears(self, sets: Ints) -> Mask:
+        moments, rounding = self.downdates.moments(sets)
+        numerator, _, determinant = two_stage(moments, self._n_regressors)
+        return self.problem.direction * numerator * determinant**2 > len(moments) ** 2 * rounding
+
+    def instrument_determinant(self, moments: Floats) -> Floats:
+        return two_stage(moments, self._n_regressors)[2] ** 2
+
+    def clearing_work(self, size: int) -> float:
+        return super().clearing_work(size) + costs.two_stage_from_moments(self.problem)
+
+    def conditions(self, horizon: int) -> list[Condition]:
+        variables = self.problem.variables
+        if self.just_identified:
+            minors = (self.minor(first) for first in (0, 1))
+            return [
+                Determinant.of(self.problem, variables[:, m.left], variables[:, m.right])
+                for m in minors
+            ]
+        if (
+            self._n_regressors == 1
+            and np.size(self.problem.y) * self.problem.controls.basis.rank <= 2e7
+        ):
+            return [Projection.of(self.problem)]
+        return []
+
+    @property
+    def obstacle(self) -> str:
+        if self._n_regressors == 1:
+            return ""
+        return (
+            "With several endogenous regressors, or for an exogenous coefficient, certificates "
+            "cover only just-identified models with few columns."
+        )

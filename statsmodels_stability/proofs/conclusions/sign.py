@@ -1,0 +1,54 @@
+"""The conclusion that a coefficient is identified and lies on one side of its null value."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...design.arrays import Floats, Ints, Mask
+from ...design.problem import SAFETY
+from ..checkers.enumeration import Downdates
+from ..conditions import Condition, Determinant
+from ..numerator import Numerator
+from .base import Conclusion, Verdict
+
+
+class Sign(Conclusion):
+    """The sign of a least-squares coefficient, which is that of its numerator."""
+
+    @property
+    def numerator(self) -> Numerator | None:
+        return Numerator(self.problem, [1], [0])
+
+    def verdict(self, dropped: Ints) -> Verdict | None:
+        problem = self.problem
+        fit = problem.refit(problem.kept(dropped)) if len(dropped) else problem.full_fit
+        if not problem.direction * fit.excess <= 1:
+            return None
+        # Within rounding of the null value is a tie only if that is a small part of the way.
+        distance, start = (abs(f.estimate - problem.value) for f in (fit, problem.full_fit))
+        if len(dropped) and problem.direction * fit.excess > -0.02 and distance > 1e-6 * start:
+            return None
+        return Verdict("sign" if fit.identified else "unidentified", fit.estimate)
+
+    def stands(self, dropped: Ints) -> bool:
+        problem = self.problem
+        return problem.direction * problem.refit(problem.kept(dropped)).excess > SAFETY
+
+    @cached_property
+    def downdates(self) -> Downdates:
+        return Downdates(self.problem)
+
+    def clears(self, sets: Ints) -> Mask:
+        moments, rounding = self.downdates.moments(sets)
+        return self.problem.direction * moments[0, 1] > rounding
+
+    def instrument_determinant(self, moments: Floats) -> Floats:
+        """How much solving for the instruments magnifies rounding, as a divisor."""
+        return np.ones(moments.shape[-1])
+
+    def clearing_work(self, size: int) -> float:
+        return self.downdates.work(size)
+
+    def conditions(self, horizon: int) -> list[Condition]:
+        variables = self.problem.variables
+        return [Determinant.of(self.problem, variables[:, [1]], variables[:, [0]])]

@@ -1,0 +1,130 @@
+"""A lower bound, which only checked certificates and finished enumerations can raise.
+
+An audit fills one in as its searches go, and `verify` fills one in from a saved proof.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import costs
+from ..design.arrays import Ints
+from .allowance import Allowance
+from .certificates import Proof, require
+from .checkers.enumeration import subsets
+from .claim import Claim
+from .conclusions.base import Conclusion
+
+
+class NotProved(Exception):
+    """A saved proof does not hold."""
+
+
+class LowerBound:
+    """No set of fewer than `units` overturns the conclusion.
+
+    Attributes
+    ----------
+    claims
+        One for each condition that upholds the conclusion against fewer than `horizon` units.
+    inherited
+        The bound on a conclusion that must fall first.
+    """
+
+    def __init__(self, conclusion: Conclusion, allowance: Allowance | None = None) -> None:
+        self.conclusion, self._allowance = conclusion, allowance or Allowance()
+        self.horizon = 0
+        self.claims: list[Claim] = []
+        self.inherited: LowerBound | None = None
+        self._enumerated = self._enumerated_without_scip = 1
+
+    def open_claims(self, horizon: int) -> None:
+        self.horizon = horizon
+        self.claims = [Claim(c, self._allowance) for c in self.conclusion.conditions(horizon)]
+
+    def _least(self, bounds: list[int]) -> int:
+        return max(1, min(self.horizon, *bounds)) if bounds else 1
+
+    @property
+    def certified(self) -> int:
+        """The bound from the conditions alone."""
+        return self._least([claim.units for claim in self.claims])
+
+    @property
+    def units(self) -> int:
+        return max(self.certified, self._enumerated, self.inherited.units if self.inherited else 1)
+
+    @property
+    def checked(self) -> int:
+        """The part of `units` that does not rest on SCIP."""
+        return max(
+            self._least([claim.checked for claim in self.claims]),
+            self._enumerated_without_scip,
+            self.inherited.checked if self.inherited else 1,
+        )
+
+    @property
+    def weight(self) -> float:
+        """The least total weight that can break the first condition."""
+        return self.claims[0].weight if self.claims else 0.0
+
+    @property
+    def method(self) -> str:
+        if self.units == self.certified:
+            return min(self.claims, key=lambda claim: claim.units).method if self.claims else "none"
+        inherited = self.inherited if self.units > self._enumerated else None
+        return inherited.method if inherited else "enumeration"
+
+    @property
+    def proof(self) -> Proof:
+        certificates = tuple(claim.certificates for claim in self.claims)
+        prerequisite = self.inherited.proof if self.inherited else None
+        return Proof(self.horizon, certificates, self._enumerated, prerequisite)
+
+    def enumeration_work(self, size: int) -> float:
+        each = self.conclusion.clearing_work(size)
+        return costs.every_set(self.conclusion.problem.n_units, size, each)
+
+    def try_every_set(self) -> Iterator[float | Ints]:
+        """Try the sets of `units` units, and raise the bound if the conclusion stands on all.
+
+        Yields the work as it goes, and each set on which it may not stand.
+        """
+        conclusion, size, proved = self.conclusion, self.units, True
+        each = conclusion.clearing_work(size)
+        for sets in subsets(conclusion.problem.n_units, size, costs.sets_in_a_batch(each)):
+            undecided = sets[~conclusion.clears(sets)]
+            yield len(sets) * each
+            for dropped in undecided:
+                yield conclusion.verdict_work
+                self._allowance.spend(costs.refit(conclusion.problem))
+                if not conclusion.stands(dropped):
+                    proved = False
+                    yield dropped
+            if self.units > size:
+                return
+        if proved:
+            if self.checked == size:
+                self._enumerated_without_scip = size + 1
+            self._enumerated = size + 1
+
+    def replay(self, proof: Proof, claimed: int) -> None:
+        """Check a saved proof, repeating its enumeration as far as `claimed` needs."""
+        conclusion = self.conclusion
+        if any(proof.conditions):  # Without a certificate, no condition proves anything.
+            self.open_claims(min(proof.horizon, conclusion.problem.n_units + 1))
+            require(len(self.claims) == len(proof.conditions), "it has other conditions")
+            for claim, certificates in zip(self.claims, proof.conditions, strict=True):
+                for certificate in certificates:
+                    claim.offer(certificate)
+        if proof.prerequisite and conclusion.prerequisite:
+            self.inherited = LowerBound(conclusion.prerequisite, self._allowance)
+            self.inherited.replay(proof.prerequisite, claimed)
+        sizes = range(self.units, min(claimed, proof.enumerated))
+        for size in sizes:
+            self._allowance.spend(self.enumeration_work(size))
+        for size in sizes:
+            if any(isinstance(step, np.ndarray) for step in self.try_every_set()):
+                raise NotProved(
+                    f"a set of {size} overturns it, or leaves a test that cannot be computed"
+                )

@@ -1,1 +1,0 @@
-"""Save an audit with its certificates, and re-prove it from the data."""

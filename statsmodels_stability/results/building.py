@@ -1,0 +1,93 @@
+"""Turn the bounds on a coefficient into its record, with notes on anything unusual."""
+
+import math
+
+import numpy as np
+
+from ..models.prepared import PreparedModel
+from ..search.ledger import Bounds
+from .coefficient_stability import CoefficientStability
+
+MISTAKEN_ERRORS = (
+    "statsmodels' cluster errors for IV2SLS use the regressors where their fitted values belong."
+)
+
+
+def build_record(prepared: PreparedModel, column: int, bounds: Bounds) -> CoefficientStability:
+    settings, dropped, verdict = prepared.settings, bounds.dropped, bounds.verdict
+    name = prepared.model.names[column]
+    fitted = float(prepared.model.params[column])
+    agrees = prepared.model.agrees(column, fitted, bounds.estimate)
+    return CoefficientStability(
+        name=name,
+        target=settings.target,
+        value=settings.value,
+        alpha=settings.alpha,
+        estimate=fitted if agrees else bounds.estimate,
+        nobs=prepared.n_units,
+        unit="group" if prepared.grouping else "row",
+        lower=int(bounds.lower),
+        upper=None if dropped is None else len(dropped),
+        fractional_lower=bounds.fractional_lower,
+        fractional_upper=None if bounds.kept is None else float(np.sum(1 - bounds.kept)),
+        weights=None if bounds.kept is None else prepared.row_weights(bounds.kept),
+        dropped=None if dropped is None else prepared.labels(dropped),
+        dropped_positions=None if dropped is None else prepared.positions(dropped),
+        outcome=verdict.outcome if verdict else None,
+        route=verdict.route if verdict else None,
+        estimate_after=verdict.estimate if verdict else None,
+        pvalue=prepared.pvalue(column) if not math.isnan(bounds.estimate) else None,
+        pvalue_after=verdict.pvalue if verdict else None,
+        lower_method=bounds.lower_method,
+        upper_method=bounds.upper_method,
+        stopped=bounds.stopped,
+        note=" ".join(_notes(prepared, column, bounds, None if agrees else fitted)),
+        _column=column,
+        _proof=bounds.proof,
+        _prepared=prepared,
+    )
+
+
+def _notes(
+    prepared: PreparedModel, column: int, bounds: Bounds, disputed: float | None
+) -> list[str]:
+    if math.isnan(bounds.estimate):
+        return ["Not identified on the full sample, so there is no conclusion to overturn."]
+    notes = []
+    if (
+        prepared.settings.target == "significance"
+        and (prepared.pvalue(column) or 0) >= prepared.settings.alpha
+    ):
+        notes.append("Not significant on the full sample, so audited for becoming significant.")
+    if bounds.lower == 0:
+        notes.append(f"The estimate is already at {prepared.settings.value:g}.")
+    elif bounds.lower == 1 and bounds.stopped != "exact":
+        notes.append("No lower bound above 1 was proved.")
+    if bounds.verdict is None:
+        everything = bounds.lower > prepared.n_units
+        notes.append("No set can overturn it." if everything else "No overturning set was found.")
+    elif bounds.dropped is not None and 1 < len(bounds.dropped) == prepared.n_units:
+        proved = bounds.lower == prepared.n_units
+        notes.append(
+            f"No set short of the whole sample {'overturns it' if proved else 'was found'}."
+        )
+    if bounds.obstacle and bounds.stopped != "exact" and bounds.lower <= prepared.n_units:
+        notes.append(bounds.obstacle)
+    if bounds.verdict and bounds.verdict.route:
+        notes.append(f"The dropped set acts through the {bounds.verdict.route}.")
+    if len(prepared.roles.endogenous) > 1:
+        names = ", ".join(prepared.model.names[column] for column in prepared.roles.endogenous)
+        notes.append(f"Treated as endogenous, since `instrument` lacks them: {names}.")
+    if disputed is not None:
+        notes.append(
+            f"{prepared.model.library} reports {disputed:.4g}, so it lost precision to the "
+            "scales of the columns. The audit uses its own estimate."
+        )
+    if (error := prepared.textbook_error(column)) is not None:
+        notes.append(
+            f"{MISTAKEN_ERRORS} The audit follows its standard error of "
+            f"{prepared.printed[column].error:.4g}; the right one is {error:.4g}."
+        )
+    if bounds.stopped == "time_limit":
+        notes.append("The time limit ended the search; the bounds are valid.")
+    return notes

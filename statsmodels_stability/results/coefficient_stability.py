@@ -1,0 +1,211 @@
+"""The audit of one coefficient, in the user's terms."""
+
+import math
+import warnings
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.arrays import Ints
+from ..models.prepared import PreparedModel
+from ..proofs.certificates import Proof
+from ..report import plots, wording
+from ..report.finding import Finding
+from .comparison import compare_rows
+from .saving import migration, pickling
+from .saving.proof_format import decode_proof, encode_proof
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoefficientStability(Finding):
+    """How many observations must be dropped to overturn one coefficient.
+
+    Attributes
+    ----------
+    name : str
+        The coefficient.
+    target : str
+        The conclusion that was audited.
+    value, alpha : float
+        The null value, and the level of the test.
+    estimate : float
+        The fitted coefficient; NaN if it is not identified.
+    nobs : int
+        The rows, or groups, that could be dropped. Rows of zero weight do not count.
+    unit : {"row", "group"}
+        What `nobs` and the bounds count.
+    lower : int
+        Dropping fewer than this cannot overturn the conclusion.
+    upper : int or None
+        Dropping the `upper` units in `dropped` does. None if no such set was found.
+    exact : bool
+        Whether `lower == upper`.
+    fractional_lower, fractional_upper : float or None
+        Bounds on the least total weight to remove, when units may be dropped in part, that brings
+        the estimate to `value`. None where that is not defined.
+    weights : ndarray or None
+        One factor in [0, 1] for the weight of each row of `model.exog`, attaining
+        `fractional_upper`.
+    dropped : Index or None
+        Labels of the rows, or groups, to drop.
+    dropped_positions : ndarray or None
+        Their row positions in `model.exog`.
+    outcome : str or None
+        What dropping them does: "sign" (the estimate reaches or crosses `value`), "unidentified",
+        or the name of the significance target that is met.
+    route : {"reduced form", "first stage"} or None
+        For a just-identified instrumental-variables fit, which of the two changes sign.
+    estimate_after : float or None
+        The coefficient without them; NaN if it is not identified.
+    pvalue, pvalue_after : float or None
+        For the significance targets, the p-value against `value` with and without them.
+    lower_method, upper_method : str or None
+        The method that gave each bound.
+    stopped : str
+        Why the work ended: "exact", "gap", "effort", "time_limit" or "exhausted".
+    note : str
+        Anything unusual about this audit, or "".
+    """
+
+    _column: int
+    _proof: Proof | None = None
+    _prepared: PreparedModel | None = None
+
+    def __post_init__(self) -> None:
+        for array in (self.weights, self.dropped_positions):
+            if array is not None:
+                array.flags.writeable = False
+
+    def refit(self) -> Any:
+        """Fit the same model, with the same covariance type, without the dropped rows.
+
+        Returns
+        -------
+        RegressionResults
+            What the user's own call gives on the other rows. Where the coefficient is
+            unidentified, statsmodels may still print a number, which means nothing.
+
+        Warns
+        -----
+        RuntimeWarning
+            If statsmodels loses precision, so that it disagrees with `estimate_after`.
+        """
+        prepared, positions = self._witnessed()
+        kept = prepared.subsample(np.unique(prepared.unit_of_row[positions]))
+        results, columns = prepared.model.refit(kept)
+        after, position = self.estimate_after, columns[self._column]
+        if after is not None and not math.isnan(after) and position >= 0:
+            shown = float(np.asarray(results.params)[position])
+            near = abs(shown - after) <= 1e-7 * abs(self.estimate - self.value)
+            if not (near or prepared.model.agrees(self._column, shown, after, 1e-3)):
+                warnings.warn(
+                    f"The refit lost precision: it gives {shown:.6g} for "
+                    f"{self.name!r}, where {after:.6g} is accurate. Centre and rescale the "
+                    "columns, or drop the nearly collinear ones.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        return results
+
+    def compare_dropped(self) -> pd.DataFrame:
+        """Compare the dropped rows with the kept ones, to see who drives the result.
+
+        Returns
+        -------
+        DataFrame
+            For the outcome, each excluded instrument and each regressor but the fixed effects:
+            the unweighted mean and standard deviation among dropped and kept rows, and the
+            difference of the means in standard deviations of the whole sample.
+        """
+        prepared, positions = self._witnessed()
+        return compare_rows(prepared.model, positions, self._column, prepared.roles.excluded)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the estimate as the dropped units go, most influential first.
+
+        The shaded zone holds the counts at which no set at all can overturn the conclusion.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .plot_data import estimate_path  # It ranks units as the searches do.
+
+        prepared, units = self._plottable()
+        return plots.path(self, *estimate_path(prepared.problem(self._column), units), ax)
+
+    def plot_dropped(self, ax: Any = None) -> Any:
+        """Mark the dropped rows in the partial-regression plot.
+
+        Rows are scaled by the root of any weight. With instruments, the regressor is as fitted by
+        the first stage.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .plot_data import added_variable
+
+        prepared, units = self._plottable()
+        problem = prepared.problem(self._column)
+        points = *added_variable(problem), problem.per_row(problem.kept(units)) == 0
+        regressor = ("fitted " if problem.instruments is not None else "") + self.name
+        return plots.partial_regression(self, points, (regressor, prepared.model.outcome_name), ax)
+
+    def _plottable(self) -> tuple[PreparedModel, Ints]:
+        prepared, positions = self._witnessed()
+        if not len(positions):
+            raise ValueError(f"There is nothing to plot for {self.name!r}. {self.note}")
+        return prepared, np.unique(prepared.unit_of_row[positions])
+
+    def _witnessed(self) -> tuple[PreparedModel, Ints]:
+        if self._prepared is None:
+            raise ValueError(
+                "A saved audit holds no data. Call its `verify(results)` first to supply them."
+            )
+        if self.dropped_positions is None:
+            raise ValueError(
+                f"No set that overturns {self.name!r} was found. Try a larger `effort`."
+            )
+        return self._prepared, self.dropped_positions
+
+    def _state(self, with_model: bool) -> dict[str, Any]:
+        return pickling.stamped(
+            fields={field.name: getattr(self, field.name) for field in fields(Finding)},
+            column=self._column,
+            proof=encode_proof(self._proof),
+            model=pickling.encode_model(self._prepared if with_model else None),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._state(with_model=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if "version" in state else migration.upgrade_record(state)
+        pickling.check_version(state)
+        proof, prepared = decode_proof(state["proof"]), pickling.decode_model(state["model"])
+        vars(self).update(
+            state["fields"], _column=state["column"], _proof=proof, _prepared=prepared
+        )
+        self.__post_init__()
+
+    def __str__(self) -> str:
+        return wording.sentence(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"CoefficientStability({self.name!r}, target={self.target!r}, lower={self.lower}, "
+            f"upper={self.upper}, nobs={self.nobs}, outcome={self.outcome!r})"
+        )

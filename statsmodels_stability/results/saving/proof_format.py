@@ -1,0 +1,61 @@
+"""Proofs as JSON values. Reading one builds its typed certificates, which validates them."""
+
+from typing import Any
+
+import numpy as np
+
+from ...proofs.certificates import Boxed, Certificate, Cones, GramFloor, Proof, Quadratic, Solved
+
+_FLOOR_KEYS = ("shrink", "floor", "radius", "share", "stretch", "priced")
+_QUADRATIC_KEYS = ("units", "rare", "spared", "scale", "shift", "centre", "weights")
+
+
+def encode_proof(proof: Proof | None) -> dict[str, Any]:
+    if proof is None:
+        return {}
+    return {
+        "horizon": proof.horizon,
+        "conditions": [[_encode(c) for c in certificates] for certificates in proof.conditions],
+        "enumerated": proof.enumerated,
+        "prerequisite": encode_proof(proof.prerequisite) if proof.prerequisite else None,
+    }
+
+
+def decode_proof(saved: dict[str, Any] | None) -> Proof | None:
+    if saved is None or not len(saved.keys()):
+        return None
+    return Proof(
+        saved["horizon"],
+        tuple(tuple(map(_decode, certificates)) for certificates in saved["conditions"]),
+        saved.get("enumerated", 1),
+        decode_proof(saved.get("prerequisite")),
+    )
+
+
+def _encode(certificate: Certificate) -> dict[str, Any]:
+    fields = {key: value for key, value in vars(certificate).items() if key != "absorbed"}
+    if floor := fields.pop("floor", None):
+        fields |= zip(_FLOOR_KEYS, vars(floor).values(), strict=True)
+    return {"method": certificate.method, **fields}
+
+
+def _floor(saved: dict[str, Any]) -> GramFloor:
+    return GramFloor(*(saved[key] for key in _FLOOR_KEYS))
+
+
+def _decode(saved: dict[str, Any]) -> Certificate:
+    method = saved["method"]
+    if method == Cones.method:
+        splits = saved["splits"] if len(saved["splits"]) else np.zeros((0, 2), dtype=np.intp)
+        return Cones(splits, saved["multipliers"])
+    if method in ("quadratic", "absorbed quadratic"):
+        return Quadratic(
+            absorbed=method != "quadratic",
+            floor=_floor(saved),
+            **{key: saved[key] for key in _QUADRATIC_KEYS},
+        )
+    if method == Boxed.method:
+        return Boxed(saved["units"], _floor(saved) if "floor" in saved else None)
+    if method == Solved.method:
+        return Solved(saved["units"])
+    raise ValueError(f"no certificate is called {method!r}")

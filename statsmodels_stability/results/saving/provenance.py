@@ -1,0 +1,79 @@
+"""Describe what an audit was run on, and rebuild its prepared model from a fit that matches."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...models.fitted import FittedModel
+from ...models.grouping import Grouping, resolve_groups
+from ...models.prepared import PreparedModel
+from ...support.settings import Settings
+from .fingerprint import compare, fingerprint
+from .labels import decode_index, encode_index
+
+
+def describe(prepared: PreparedModel) -> dict[str, Any]:
+    grouping, tested = prepared.grouping, prepared.settings.is_test
+    groups = grouping and {
+        "column": grouping.column,
+        "codes": grouping.codes.tolist(),
+        "labels": encode_index(grouping.labels),
+        "lost": prepared.unit_of_lost.tolist(),
+    }
+    return {
+        "fingerprint": fingerprint(prepared.model),
+        "test": _test(prepared.model) if tested else None,
+        "groups": groups,
+    }
+
+
+def _test(model: FittedModel) -> dict[str, Any]:
+    kind, use_t, clusters, corrected, cluster_df = model.covariance()
+    return {
+        "cov_type": kind.lower(),
+        "use_t": use_t,
+        "use_correction": corrected,
+        "df_correction": cluster_df,
+        "clusters": None if clusters is None else clusters.T[:2].tolist(),
+    }
+
+
+def rebuild(
+    model: FittedModel, settings: Settings, data: dict[str, Any]
+) -> tuple[PreparedModel, bool]:
+    """The prepared model that `data` describes, and whether the arrays match it bit for bit."""
+    identical = compare(data["fingerprint"], fingerprint(model))
+    if settings.is_test:
+        test, audited = _test(model), dict(data["test"])
+        if audited["clusters"]:  # Version 1 gave missing labels the code -1.
+            audited["clusters"] = [
+                pd.factorize(np.array(c))[0].tolist() for c in audited["clusters"]
+            ]
+        if differing := ", ".join(key for key in test if test[key] != audited.get(key)):
+            raise ValueError(
+                f"The test differs from that of the audit, in {differing}. Fit the model with the "
+                f"covariance that was audited ({audited['cov_type']})."
+            )
+    if (saved := data["groups"]) is None:
+        return PreparedModel(model, settings), identical
+    codes, labels = np.array(saved["codes"], dtype=np.intp), decode_index(saved["labels"])
+    lost = np.array(saved.get("lost", []), dtype=np.intp)
+    # Data from which the incomplete rows were removed have none to place.
+    grouping = Grouping(
+        codes, labels, saved["column"], lost if lost.shape == model.lost.shape else None
+    )
+    table = model.table
+    if table is not None and grouping.column is not None and grouping.column in table:
+        grouping = resolve_groups(grouping.column, model)
+    if not (
+        grouping.codes.tolist() == saved["codes"]
+        and codes.shape == model.endog.shape
+        and np.array_equal(np.unique(codes[model.rows]), range(len(grouping.labels)))
+        and all(-1 <= code < len(labels) for code in {*saved["codes"], *lost.tolist()})
+    ):
+        raise ValueError(
+            "The data differ from those of the audit: the rows fall into other groups. Fit the "
+            "same model to the same data, or run a new audit."
+        )
+    return PreparedModel(model, settings, grouping), identical

@@ -1,0 +1,219 @@
+"""The audit of a whole regression."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import pandas as pd
+
+from ..models.libraries import read_model
+from ..models.prepared import PreparedModel
+from ..report import plots
+from ..report.section import stability_section
+from ..report.table import StabilitySummary
+from ..support.process import one_thread
+from ..support.settings import Settings, number
+from ..support.suggestions import suggestion
+from .coefficient_stability import CoefficientStability
+from .saving import file_format, migration, pickling, provenance
+from .verification import StabilityVerification, verify
+
+_FRAME_COLUMNS = [
+    *("estimate", "nobs", "lower", "upper", "exact", "fractional_lower", "fractional_upper"),
+    *("outcome", "estimate_after", "lower_method", "upper_method", "stopped"),
+]
+
+
+class StabilityResults(Mapping[str, CoefficientStability]):
+    """A read-only mapping from coefficient name to `CoefficientStability`.
+
+    Returned by `finite_sample_stability`; not meant to be built directly.
+    """
+
+    def __init__(
+        self,
+        records: Iterable[CoefficientStability],
+        settings: Settings,
+        description: dict[str, Any] | None = None,
+        format_version: int = file_format.VERSION,
+    ) -> None:
+        self._records = {record.name: record for record in records}
+        self._settings, self._format_version = settings, format_version
+        # Describing the data takes a pass over them, so only a saved audit comes with it.
+        self._saved_description = description
+
+    def __getitem__(self, name: str) -> CoefficientStability:
+        if name not in self._records:
+            raise KeyError(f"{name!r} was not audited. {suggestion(name, self._records)}")
+        return self._records[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def summary(self, xname: Sequence[str] | None = None) -> StabilitySummary:
+        """The table of bounds, with its notes.
+
+        Parameters
+        ----------
+        xname : list of str, optional
+            Names to print, one for each audited coefficient.
+
+        Returns
+        -------
+        StabilitySummary
+            Prints as text, and exports to HTML, Markdown, LaTeX and CSV.
+        """
+        if xname is not None and (isinstance(xname, str) or len(xname) != len(self)):
+            raise ValueError(
+                f"`xname` must list {len(self)} names, one for each audited coefficient."
+            )
+        return stability_section(list(self.values()), list(self) if xname is None else xname)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The records as a data frame.
+
+        Returns
+        -------
+        DataFrame
+            One row a coefficient, with the scalar fields of its record.
+        """
+        columns = {name: [getattr(r, name) for r in self.values()] for name in _FRAME_COLUMNS}
+        frame = pd.DataFrame(columns, index=list(self))
+        floats = dict.fromkeys(["fractional_lower", "fractional_upper", "estimate_after"], float)
+        return frame.astype(floats | ({"upper": "Int64"} if None in columns["upper"] else {}))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot each coefficient's bounds as a share of the sample.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.intervals(list(self.values()), ax)
+
+    def to_json(self, path: str | os.PathLike[str]) -> None:
+        """Save the bounds, settings, witnesses, certificates and a fingerprint of the data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is replaced atomically if it exists.
+        """
+        contents = list(self.values()), self._settings, self._description(), self._format_version
+        file_format.write(path, contents)
+
+    @classmethod
+    def from_json(cls, path: str | os.PathLike[str]) -> "StabilityResults":
+        """Read an audit that `to_json` saved. Reading proves nothing; `verify` does.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        StabilityResults
+
+        Raises
+        ------
+        ValueError
+            If the file is truncated, damaged or of a newer format.
+        """
+        return cls(*file_format.read(path))
+
+    def verify(self, results: Any, *, effort: float = 100.0) -> StabilityVerification:
+        """Re-prove every bound from the data, with no search and no solver.
+
+        Afterwards the records of a saved audit can also `refit`, plot and compare.
+
+        Parameters
+        ----------
+        results : RegressionResults
+            The audited model, fitted to the same data.
+        effort : float
+            The most work that the file may demand for each coefficient, on the scale of
+            `finite_sample_stability`.
+
+        Returns
+        -------
+        StabilityVerification
+            A true report. For a bound that rests on SCIP it gives the value that was checked.
+
+        Raises
+        ------
+        ValueError
+            If the data differ, a bound does not follow, or checking it needs more `effort`.
+        """
+        effort = number("effort", effort, lambda e: e > 0, "a positive number, such as 100")
+        model, description = read_model(results, self._settings.is_test), self._description()
+        try:
+            prepared, identical = provenance.rebuild(model, self._settings, description)
+        except (LookupError, AttributeError, TypeError, ArithmeticError) as error:
+            raise ValueError(
+                f"The audit's description of its data is damaged ({error!r}). Get an intact copy."
+            ) from None
+        with one_thread():
+            report = verify(self.values(), prepared, identical, self._format_version, effort)
+        self._records = {
+            n: r if r._prepared else replace(r, _prepared=prepared) for n, r in self.items()
+        }
+        return report
+
+    @property
+    def _prepared(self) -> PreparedModel | None:
+        return next(iter(self.values()))._prepared
+
+    def _description(self) -> dict[str, Any]:
+        if self._saved_description is not None:
+            return self._saved_description
+        assert self._prepared
+        return provenance.describe(self._prepared)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.stamped(
+            records=[record._state(with_model=False) for record in self.values()],
+            settings=asdict(self._settings),
+            description=self._saved_description,
+            format_version=self._format_version,
+            model=pickling.encode_model(self._prepared),
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if "version" in state else migration.upgrade_audit(state)
+        pickling.check_version(state)
+        prepared, self._records = pickling.decode_model(state["model"]), {}
+        for saved in state["records"]:
+            record = object.__new__(CoefficientStability)
+            record.__setstate__(saved)
+            self._records[record.name] = replace(record, _prepared=prepared)
+        self._settings, self._format_version = (
+            Settings(**state["settings"]),
+            state["format_version"],
+        )
+        self._saved_description = state["description"]
+
+    def _answers(self, options: dict[str, Any]) -> bool:
+        """Whether this is an audit that those arguments of `finite_sample_stability` ask for."""
+        assert self._prepared
+        wanted = {"target": "sign", "value": 0.0, "alpha": 0.05, **options}
+        grouping, groups = self._prepared.grouping, wanted.pop("groups", None)
+        same_groups = (
+            isinstance(groups, str) and groups == grouping.column if grouping else groups is None
+        )
+        return same_groups and all(getattr(self._settings, k, None) == v for k, v in wanted.items())
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

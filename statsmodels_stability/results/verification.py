@@ -1,0 +1,220 @@
+"""Re-prove an audit's bounds from the data. No search runs, and no solver is loaded."""
+
+import copy
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import costs
+from ..design.arrays import Ints
+from ..design.levels import Levels
+from ..models.prepared import PreparedModel
+from ..proofs.allowance import Allowance, TooMuchWork
+from ..proofs.certificates import Proof
+from ..proofs.conclusions.base import Conclusion
+from ..proofs.conclusions.building import conclusion_about
+from ..proofs.lower_bound import LowerBound, NotProved
+from .coefficient_stability import CoefficientStability
+from .saving.labels import encode_index
+
+
+class StabilityVerification:
+    """The report of `StabilityResults.verify`. It is true, since a bound that fails raises.
+
+    Attributes
+    ----------
+    complete : bool
+        Whether every lower bound was re-proved in full. False if one rests on SCIP's search.
+    identical_data : bool
+        Whether the data match bit for bit, and not just to rounding.
+    """
+
+    _notes: Sequence[str] = ()  # A report that release 0.1.0 pickled has none.
+
+    def __init__(
+        self, frame: pd.DataFrame, identical_data: bool, notes: Iterable[str] = ()
+    ) -> None:
+        self._frame, self._notes = frame, list(notes)
+        self.complete = bool((frame["checked_lower"] == frame["lower"]).all())
+        self.identical_data = identical_data
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The bounds beside what was checked.
+
+        Returns
+        -------
+        DataFrame
+            For each coefficient: `lower`, `checked_lower`, `upper` and `lower_method`.
+        """
+        return self._frame.copy()
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        lines = ["Every bound was re-proved from the data."]
+        if not self.complete:
+            lines = ["Re-proved as far as checked_lower. The rest rests on SCIP's global search."]
+        if not self.identical_data:
+            lines.append("The data match those of the audit to rounding, not bit for bit.")
+        return "\n".join([*lines, *self._notes, self._frame.to_string()])
+
+
+def _require(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise NotProved(otherwise)
+
+
+def verify(
+    records: Iterable[CoefficientStability],
+    prepared: PreparedModel,
+    identical: bool,
+    version: int,
+    effort: float,
+) -> StabilityVerification:
+    rows, notes = {}, []
+    for record in records:
+        columns = range(len(prepared.model.names))
+        if record._column not in columns or prepared.model.names[record._column] != record.name:
+            raise _failure(record, "it names another column")
+        conclusion = conclusion_about(prepared, record._column)
+        settings = prepared.settings
+        claimed = max(1.0, settings.effort) * (1 if settings.gap else costs.EXACT_EFFORT)
+        allowance = Allowance(costs.verifying_budget(conclusion.problem, min(claimed, effort)))
+        try:
+            with np.errstate(all="ignore"):
+                notes += _check_witness(record, prepared, conclusion, version)
+                checked = _check_lower(record, prepared, conclusion, allowance)
+        except TooMuchWork:
+            if claimed <= effort:
+                raise _failure(record, "its proof needs more work than its audit did") from None
+            raise ValueError(
+                f"Checking {record.name!r} would take more work than `effort={effort:g}` allows. "
+                f"If you trust the file and can wait, pass `effort={claimed:g}` to `verify`."
+            ) from None
+        except NotProved as error:
+            raise _failure(record, str(error)) from None
+        except ValueError as error:
+            raise _failure(record, f"its certificate is invalid ({error})") from None
+        rows[record.name] = record.lower, checked, record.upper, record.lower_method
+    frame = pd.DataFrame.from_dict(
+        rows, "index", columns=["lower", "checked_lower", "upper", "lower_method"]
+    )
+    return StabilityVerification(frame, identical, notes)
+
+
+def _failure(record: CoefficientStability, reason: str) -> ValueError:
+    return ValueError(
+        f"The audit of {record.name!r} does not follow from the data: {reason}. "
+        "Do not rely on it; run the audit again."
+    )
+
+
+def _check_lower(
+    record: CoefficientStability,
+    prepared: PreparedModel,
+    conclusion: Conclusion,
+    allowance: Allowance,
+) -> int:
+    """Return the part of `lower` that was re-proved."""
+    if conclusion.settled():
+        _require(not (record.lower or record.fractional_lower), "there is nothing to overturn")
+        return 0
+    proved = LowerBound(conclusion, allowance)
+    proved.replay(record._proof or Proof(), record.lower)
+    allowed = proved.units if record.lower_method in ("scip", "enumeration") else proved.checked
+    _require(record.lower <= allowed, f"lower is {record.lower}, but only {allowed} is proved")
+    _check_fractional(record, prepared, conclusion, proved.weight)
+    return min(proved.checked, record.lower)
+
+
+def _check_witness(
+    record: CoefficientStability, prepared: PreparedModel, conclusion: Conclusion, version: int
+) -> list[str]:
+    """Check the full fit and the dropped set. Returns a note on any figure that is outdated."""
+    _require(
+        record.nobs == prepared.n_units, f"there are {prepared.n_units} units, not {record.nobs}"
+    )
+    fit = conclusion.problem.full_fit
+    _check_estimate(record.estimate, fit.estimate, conclusion, "estimate")
+    _check_pvalue(record.pvalue, prepared.pvalue(record._column) if fit.identified else None)
+    if record.dropped is None or record.dropped_positions is None:
+        _require(record.estimate_after is record.pvalue_after is None, "it has no set")
+        return []
+    units: Ints = np.unique(prepared.unit_of_row[record.dropped_positions])
+    whole = (units >= 0).all() and np.array_equal(
+        prepared.positions(units), record.dropped_positions
+    )
+    _require(
+        whole and len(units) == record.upper, f"its positions are not {record.upper} whole units"
+    )
+    labels = (encode_index(index)["labels"] for index in (record.dropped, prepared.labels(units)))
+    _require(
+        next(labels) == next(labels), "its labels are not those of its positions in these data"
+    )
+    verdict = conclusion.saved_verdict(units) if len(units) else conclusion.settled()
+    if verdict is None:
+        raise NotProved(f"dropping its set of {record.upper} does not overturn the conclusion")
+    _require(
+        (verdict.outcome, verdict.route) == (record.outcome, record.route),
+        "its set has another outcome",
+    )
+    _check_estimate(record.estimate_after, verdict.estimate, conclusion, "estimate_after")
+    try:
+        _check_pvalue(record.pvalue_after, verdict.pvalue)
+    except NotProved:
+        if version > 1 or verdict.pvalue is None:
+            raise
+        # Version 1 kept the columns of emptied levels in the cluster correction.
+        unchanging = copy.copy(prepared.model)
+        unchanging.levels = Levels(len(unchanging.names))
+        earlier = unchanging.printed_on(prepared.subsample(units))[record._column]
+        _check_pvalue(record.pvalue_after, earlier.pvalue(record.value))
+        return [
+            f"{record.name}: rerunning the formula gives a p-value of {verdict.pvalue:.4g}, not "
+            f"the {record.pvalue_after:.4g} that was saved. The bounds hold."
+        ]
+    return []
+
+
+def _check_estimate(claimed: float | None, found: float, conclusion: Conclusion, name: str) -> None:
+    problem = conclusion.problem
+    noise = 1e-9 * np.abs(problem.y).max() / max(np.abs(problem.regressors[:, 0]).max(), 1e-300)
+    slack = noise + 1e-5 * np.nan_to_num(abs(problem.full_fit.estimate))
+    close = claimed is not None and np.isclose(
+        claimed, found, rtol=1e-5, atol=slack, equal_nan=True
+    )
+    _require(close, f"{name} is {found:.6g}, not {claimed}")
+
+
+def _check_pvalue(claimed: float | None, found: float | None) -> None:
+    close = claimed is found or (
+        None not in (claimed, found) and np.isclose(claimed or 0, found or 0, 1e-3)
+    )
+    _require(close, f"a p-value is {found}, not {claimed}")
+
+
+def _check_fractional(
+    record: CoefficientStability, prepared: PreparedModel, conclusion: Conclusion, proved: float
+) -> None:
+    claims = record.fractional_lower, record.fractional_upper, record.weights
+    if all(claim is None for claim in claims):
+        return
+    lower, upper, weights = claims
+    if conclusion.numerator is None or lower is None or upper is None or weights is None:
+        raise NotProved("its fractional bounds are incomplete or not defined")
+    _require(
+        0 <= lower <= proved * (1 + 1e-6),
+        f"fractional_lower is {lower}, but only {proved} is proved",
+    )
+    live, kept = prepared.model.rows, np.ones(prepared.n_units)
+    kept[prepared.unit_of_row[live]] = weights[live]
+    valid = ((kept >= 0) & (kept <= 1)).all() and (prepared.row_weights(kept) == weights).all()
+    attained = valid and conclusion.numerator.vanishes(kept, slack=100)
+    removed = float((1 - kept).sum())
+    _require(
+        attained and math.isclose(removed, upper), "its weights do not attain fractional_upper"
+    )

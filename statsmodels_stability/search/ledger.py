@@ -1,0 +1,111 @@
+"""The bounds on one conclusion, while they are being tightened and once they are final."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+from ..design.arrays import Floats, Ints
+from ..proofs.certificates import Proof
+from ..proofs.claim import Claim
+from ..proofs.conclusions.base import Conclusion, Verdict
+from ..proofs.lower_bound import LowerBound
+from .upper.fractional import FractionalWitness
+from .upper.witness import Witness
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The outcome of one audit, in units rather than the user's labels."""
+
+    estimate: float
+    lower: int
+    lower_method: str
+    dropped: Ints | None
+    verdict: Verdict | None
+    upper_method: str | None
+    stopped: str
+    fractional_lower: float | None = None
+    kept: Floats | None = None
+    obstacle: str = ""
+    proof: Proof | None = None
+
+
+class Ledger:
+    """Everything found and proved so far. Tasks write to it and read their goals from it."""
+
+    def __init__(self, conclusion: Conclusion, gap: float) -> None:
+        self.conclusion = conclusion
+        self.gap = gap
+        self.witness = Witness(
+            conclusion.verdict,
+            conclusion.problem.n_units,
+            conclusion.verdict_work,
+            conclusion.widened,
+        )
+        numerator = conclusion.numerator
+        self.fractional = FractionalWitness(numerator) if numerator else None
+        self.proved = LowerBound(conclusion)
+
+    @property
+    def lower(self) -> int:
+        return self.proved.units
+
+    @property
+    def goal(self) -> int:
+        """The lower bound that is close enough to the upper one."""
+        return max(1, math.ceil((1 - self.gap) * self.witness.size - 1e-9))
+
+    @property
+    def closed(self) -> bool:
+        return self.lower >= self.goal
+
+    def is_numerator(self, claim: Claim) -> bool:
+        """Whether the claim also bounds the fractional stability."""
+        return self.fractional is not None and claim is self.proved.claims[0]
+
+    def whole_goal(self, claim: Claim) -> int:
+        """The whole-unit bound to aim for on one condition."""
+        if self.fractional and self.is_numerator(claim):
+            return max(self.goal, math.ceil((1 - self.gap) * self.fractional.size - 1e-6))
+        return min(self.goal, self.proved.horizon)
+
+    def weight_goal(self, claim: Claim, ceiling: float) -> float:
+        """The fractional bound to aim for, when none above `ceiling` can be proved."""
+        fraction = 0.0
+        if self.fractional and self.is_numerator(claim):
+            ceiling = min(ceiling, self.fractional.size)
+            fraction = ceiling / (1 + 0.98 * max(self.gap, 1e-3))
+        whole = min(self.goal, self.proved.horizon, math.ceil(ceiling * (1 - 3e-4))) - 1
+        return max(fraction, whole * (1 + 1e-4) + 1e-6)
+
+    def consistent(self) -> LowerBound:
+        """The lower bound, unless a witness contradicts it."""
+        witness, fractional = self.witness, self.fractional
+        weight = self.proved.weight
+        if self.lower > witness.size or (fractional and weight > fractional.size * (1 + 1e-6)):
+            warnings.warn(
+                "A lower bound contradicted a confirmed refit and was discarded. The design is "
+                "probably close to singular; centre or drop the nearly collinear columns.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+            self.proved = LowerBound(self.conclusion)
+        return self.proved
+
+    def bounds(self, stopped: str) -> Bounds:
+        witness, fractional, weight = self.witness, self.fractional, self.consistent().weight
+        if self.closed and witness.verdict:
+            stopped = "exact" if self.lower == witness.size else "gap"
+        return Bounds(
+            estimate=self.conclusion.problem.full_fit.estimate,
+            lower=self.lower,
+            lower_method=self.proved.method,
+            dropped=witness.dropped,
+            verdict=witness.verdict,
+            upper_method=witness.method,
+            stopped=stopped,
+            fractional_lower=min(weight, fractional.size) if fractional else None,
+            kept=fractional.kept if fractional else None,
+            obstacle=self.conclusion.obstacle if self.proved.certified == 1 else "",
+            proof=self.proved.proof,
+        )

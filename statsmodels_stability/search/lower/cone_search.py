@@ -1,0 +1,193 @@
+"""Search for a cone certificate: split the weakest edges until every pair reaches the goal.
+
+A new generator starts from the mean of its parents' multipliers and improves it by smoothed
+Newton steps, in batches. Where that leaves the generator short of the goal SCIP solves its LP,
+whose primal solution then lowers the upper bound.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, Mask, largest
+from ...proofs.certificates import Cones
+from ...proofs.checkers.cones import BATCH, Fan, System, between, least_removal, pair_coefficients
+from ...proofs.conditions import Determinant
+from .removal import smoothed_ascent, solve_removal
+
+# Smoothing widths for the Newton steps, and the share of the goal below which each run is made.
+# Wide smoothing varies gently between neighbours, which helps their edges more than optimality.
+_SHARP = (0.5, 0.25, 0.12, 0.06)
+_ASCENTS = (((1.0, 1.0), 1.5), (_SHARP, 1.02), (_SHARP, 1.0))
+_MOST_LPS_A_STEP = 12
+
+
+class ConeSearch:
+    """An anytime search. Single precision guides it; only the checker's figure is reported.
+
+    Parameters
+    ----------
+    goal
+        Given a known ceiling on the bound, returns the bound at which the search may stop.
+    offer
+        Receives the removal that solves each LP.
+    """
+
+    def __init__(
+        self,
+        condition: Determinant,
+        goal: Callable[[float], float],
+        offer: Callable[[Floats], None],
+    ) -> None:
+        self._system = system = System(condition)
+        self._goal_under, self._offer = goal, offer
+        self._products = system.products.astype(np.float32)
+        self._errors = system.errors(max(condition.rounding, 1e-7)).astype(np.float32)
+        self._total_errors = self._errors.sum(axis=1)
+        self._n_units = system.products.shape[1]
+        self._fan = Fan(system.dimension)
+        self._splits: list[tuple[int, int]] = []
+        self._generators = self._fan.axes
+        self._multipliers: Floats = np.zeros((0, system.n_instruments), dtype=np.float32)
+        self._weak = np.zeros((0, 2), dtype=np.intp)
+        self._weak_bounds = np.zeros(0)
+        self._ceiling = self._least_own = float(self._n_units)
+        self._best_splits = 0
+        self.bound = 0.0
+        self.work = costs.cone_setup(system.products.size)
+
+        # With one control a step is nearly all overhead, so start from a finer fan.
+        for _ in range(3 if system.dimension == 2 else 0):
+            self._split(self._fan.pairs()[len(self._generators) :])
+        moments = system.products.sum(axis=1).reshape(system.dimension, -1)
+        self._add_multipliers(self._generators, self._generators @ moments)
+        self._add_edges(self._fan.pairs()[len(self._generators) :])
+
+    @property
+    def finished(self) -> bool:
+        weak = self._weak[self._weak_bounds < self._goal]
+        if 0 < len(weak) < 1000:  # Edges this short are beyond what single precision can improve.
+            return bool(np.ptp(self._generators[weak], axis=1).max() < 1e-7)
+        return not len(weak)
+
+    @property
+    def _goal(self) -> float:
+        return self._goal_under(self._ceiling)
+
+    def certificate(self) -> Cones:
+        splits = np.array(self._splits[: self._best_splits], dtype=np.intp).reshape(-1, 2)
+        return Cones(splits, np.nan_to_num(self._multipliers[: len(self._fan.axes) + len(splits)]))
+
+    def step(self) -> None:
+        """Split a batch of the weakest edges, longest first."""
+        most = max(2, min(1000, 2_000_000 // self._products.size * self._system.dimension))
+        chosen = self._weak[largest(-self._weak_bounds, min(max(16, len(self._weak) // 4), most))]
+        ends = self._generators[chosen]
+        chosen = chosen[np.argsort((ends[:, 0] * ends[:, 1]).sum(axis=1), kind="stable")]
+        known = len(self._generators)
+        self._add_multipliers(self._split(chosen), self._multipliers[chosen].mean(axis=1))
+
+        alive = ~np.isin(self._weak @ [known, 1], chosen @ [known, 1])
+        self._weak, self._weak_bounds = self._weak[alive], self._weak_bounds[alive]
+        graph = self._fan.neighbours
+        self._add_edges(
+            np.array([(a, b) for b in range(known, len(graph)) for a in sorted(graph[b]) if a < b])
+        )
+        self.work += costs.cone_splits(len(alive))
+
+    def _split(self, edges: Ints) -> Floats:
+        """Add the generator between the ends of each edge, and return those generators."""
+        for first, second in edges.tolist():
+            self._fan.split(first, second)
+            self._splits.append((first, second))
+        added = between(*self._generators[edges.T])
+        self._generators = np.vstack([self._generators, added])
+        return added
+
+    def _add_multipliers(self, generators: Floats, start: Floats) -> None:
+        dimension, width = self._system.dimension, self._system.n_instruments
+        strict = self._system.strict(generators)
+        # Controls are their own instruments, which makes every term a square.
+        padded = np.pad(generators, ((0, 0), (width - dimension, 0)))
+        multipliers = np.where(strict[:, None], start, padded).astype(np.float32)
+        step = max(1, 4 * BATCH // (dimension * self._n_units))
+        for begin in range(0, len(generators), step):
+            part = slice(begin, begin + step)
+            terms = generators[part].astype(np.float32) @ self._products.reshape(dimension, -1)
+            multipliers[part] = self._ascend(
+                terms.reshape(-1, width, self._n_units), multipliers[part], strict[part]
+            )
+        multipliers[~strict] *= 2
+
+        # Judge generators with the same margin as edges, or edges would chase them without end.
+        own = np.repeat(np.arange(len(generators)), 2).reshape(-1, 2)
+        bounds = self._pair_bounds(generators, multipliers, own, strict)
+        for index in largest(-bounds, _MOST_LPS_A_STEP):
+            if bounds[index] >= self._goal:
+                break
+            terms = generators[index] @ self._system.products.reshape(dimension, -1)
+            solved = solve_removal(terms.reshape(width, -1), multipliers[index].astype(float))
+            self.work += solved.work if solved else costs.FAILED_LP
+            if solved:
+                exact = solved.multiplier[None].clip(-1e30, 1e30).astype(np.float32)
+                (value,) = self._pair_bounds(generators[[index]], exact, own[:1], strict[[index]])
+                if value > bounds[index]:
+                    multipliers[index], bounds[index] = exact, value
+                self._offer(solved.removed)
+            self._ceiling = min(self._ceiling, float(bounds[index]))
+        self._least_own = min(self._least_own, float(bounds.min()))
+        if self._least_own < self._goal:
+            self._ceiling = self._least_own
+        self._multipliers = np.vstack([self._multipliers, multipliers])
+
+    def _ascend(self, terms: Floats, start: Floats, strict: Mask) -> Floats:
+        multipliers, bounds = self._rescaled(terms, start, strict)
+        for widths, share in _ASCENTS:
+            short = np.flatnonzero(strict & (bounds < share * max(self._goal, 1e-9)))
+            if len(short):
+                trial = smoothed_ascent(terms[short], multipliers[short], widths)
+                trial, reached = self._rescaled(terms[short], trial, strict[short])
+                better = reached > bounds[short]
+                multipliers[short[better]], bounds[short[better]] = trial[better], reached[better]
+                self.work += costs.cone_ascent(len(widths), len(short) * terms[0].size)
+        return multipliers
+
+    def _rescaled(self, terms: Floats, multipliers: Floats, strict: Mask) -> tuple[Floats, Floats]:
+        """Scale each multiplier as the LP would, so that the last term to be removed is 1."""
+        ordered = np.sort((multipliers[:, None, :] @ terms)[:, 0], axis=1)
+        bounds = least_removal(ordered, strict)
+        rank = np.minimum(np.minimum(bounds, self._goal), (ordered > 0).sum(axis=1) - 1)
+        threshold = ordered[np.arange(len(ordered)), -1 - rank.clip(0).astype(int)]
+        threshold = np.maximum(threshold, 1e-4 * np.abs(ordered[:, [0, -1]]).max(axis=1))
+        return multipliers / np.where(threshold > 1e-20, threshold, 1)[:, None], bounds
+
+    def _pair_bounds(
+        self, generators: Floats, multipliers: Floats, pairs: Ints, strict: Mask
+    ) -> Floats:
+        """The bound on each pair; where it is above the goal, possibly less than the full bound."""
+        coefficients = pair_coefficients(generators, multipliers, pairs).astype(np.float32)
+        sizes = pair_coefficients(np.abs(generators), np.abs(multipliers), pairs).astype(np.float32)
+        bounds, enough = np.zeros(len(pairs)), 1.001 * self._goal
+        step = max(1, 2 * BATCH // self._n_units)
+        for start in range(0, len(pairs), step):
+            batch = slice(start, start + step)
+            terms = coefficients[batch] @ self._products
+            # Weak duality saves most of the sorts.
+            quick = np.minimum(terms, 1).sum(axis=1) - sizes[batch] @ self._total_errors
+            short = ~(quick >= enough)
+            terms = terms[short] - sizes[batch][short] @ self._errors
+            quick[short] = least_removal(terms, strict[batch][short])
+            bounds[batch] = np.nan_to_num(quick)
+        self.work += costs.cone_pairs(len(pairs), self._n_units)
+        return bounds
+
+    def _add_edges(self, edges: Ints) -> None:
+        goal, weak = self._goal, np.zeros(len(edges), dtype=bool)
+        bounds = self._pair_bounds(self._generators, self._multipliers, edges, weak)
+        edges, bounds = np.vstack([self._weak, edges]), np.r_[self._weak_bounds, bounds]
+        self._weak, self._weak_bounds = edges[bounds < goal], bounds[bounds < goal]
+        reached = min(self._least_own, float(self._weak_bounds.min(initial=goal)))
+        # Gains below single precision could be lost in the check, and so loosen the bound.
+        if reached > self.bound * 1.0001 or (self.finished and reached >= self.bound):
+            self.bound, self._best_splits = reached, len(self._splits)

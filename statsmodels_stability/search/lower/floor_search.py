@@ -1,0 +1,142 @@
+"""Choose a Gram floor: how far to shrink high-leverage units, and which bound to use."""
+
+import math
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, largest
+from ...proofs.certificates import GramFloor
+from ...proofs.checkers.cells import Cells
+from ...proofs.checkers.floor import (
+    MOST_COLUMNS_FOR_QUARTIC,
+    MOST_UNITS_FOR_PAIRS,
+    Floor,
+    cell_rates,
+    pair_radius,
+)
+
+_SAMPLED_UNITS = 96
+
+
+def floor_terms(
+    floor: Floor, method: str, k: int, allowance: float, most_stretch: float
+) -> GramFloor:
+    """The part of a certificate that describes its floor.
+
+    A cell may raise its rows' price to a little, `allowance / k`, above the going one. It takes
+    the least stretch that this pays for, up to `most_stretch`; the rest is charged outright.
+    """
+    radius = pair_radius(floor, k) if method == "pairs" else 1.0
+    stretch, priced = np.zeros((2, 0), dtype=np.float32)
+    basis, rates = floor.cells.basis, None
+    if basis.block and floor.cells.partial:
+        prices = floor.prices(method, k, radius)[1]
+        room = prices[largest(prices, k)[-1]] - prices
+        # Half the average room: only some of a cell's rows are among the dearest.
+        room = 0.5 * basis.block.total(np.maximum(room, 0)) + basis.block.sizes * allowance / k
+        affordable = room / np.maximum(floor.cell_leverage * basis.mass, 1e-30)
+        stretch = np.clip(1 / np.maximum(affordable - 1, 1e-9), 1e-3, most_stretch).astype(
+            np.float32
+        )
+        priced = np.minimum(1, affordable / (1 + 1 / stretch)).astype(np.float32)
+        rates = cell_rates(stretch) * priced
+    # A little extra leaves room for the checker's own rounding.
+    share = floor.share(method, k, radius, rates) * (1 + 1e-4) + 1e-12
+    if not share < 1e30:  # A floor so degenerate that it is no floor.
+        radius, share, stretch, priced = 1.0, 1e30, np.ones_like(stretch), np.ones_like(priced)
+    return GramFloor(floor.shrink, method, min(radius, 1e30), share, stretch, priced)
+
+
+class FloorLadder:
+    """Floors whose leverages are capped at `2 ** (-rung / 3)`, built as they are needed."""
+
+    def __init__(self, cells: Cells, importance: Floats) -> None:
+        self._cells = cells
+        vectors = cells.basis.vectors
+        self._count, self._width = cells.problem.n_units, vectors.shape[1]
+        self._pass_work = costs.floor_pass(cells.problem, self._width)
+        self._importance = (vectors.T * importance) @ vectors
+        self._plain = Floor(cells, np.ones(self._count, dtype=np.float32))
+        self._rungs: dict[int, Floor] = {}
+        self._paid: set[tuple[Floor, str]] = set()
+        self._estimates: dict[Floor, float] = {}
+        self.work = 2 * self._pass_work
+
+    def best(self, k: int, pairs: bool, offset: int) -> tuple[Floor, str]:
+        """A good floor against `k` units, and the method for it.
+
+        Rungs are rated by a rough measure; `offset` moves that many from the best rated.
+        """
+        floor, method = self._plain, "leverage"
+        if floor.share(method, k, 0) > 0.08:
+            methods = self._methods(pairs)
+            rung = round(3 * math.log2(k / 0.6))
+            cost = {rung: self._rate(self._rung(rung), methods, k)}
+            for step in (2, -2):
+                while 0.1 < k * 2 ** (-(rung + step) / 3) < 6 and rung + step not in cost:
+                    cost[rung + step] = self._rate(self._rung(rung + step), methods, k)
+                    if cost[rung + step][0] >= 0.995 * cost[rung][0] and cost[rung][0] < np.inf:
+                        break
+                    rung += step
+            floor, method = self._rung(rung + offset), cost[rung][1]
+        if method == "pairs" and (floor, method) not in self._paid:
+            self._paid.add((floor, method))
+            self.work += 2 * self._pairs_work(self._count)  # The check repeats it.
+        return floor, method
+
+    def _methods(self, pairs: bool) -> list[str]:
+        narrow = self._width <= MOST_COLUMNS_FOR_QUARTIC
+        if self._cells.problem.units and self._count * self._width**2 > 2e7:
+            return ["leverage"]
+        if pairs and self._count <= MOST_UNITS_FOR_PAIRS:
+            return ["leverage", "pairs"]
+        worthwhile = narrow and (self._count > MOST_UNITS_FOR_PAIRS or self._width <= 10)
+        return ["leverage", "quartic"] if worthwhile else ["leverage"]
+
+    def _pairs_work(self, units: int) -> float:
+        return costs.floor_pairs(self._cells.problem, self._width, units)
+
+    def _rate(self, floor: Floor, methods: list[str], k: int) -> tuple[float, str]:
+        """How much the floor would magnify the loss, and its best method."""
+        share, method = min((self._estimate(floor, method, k), method) for method in methods)
+        if share >= 1 or floor.least_variance < 1e-6:
+            return np.inf, method
+        size = np.trace(floor.inverse_root.T @ self._importance @ floor.inverse_root)
+        return float(size) / (1 - share), method
+
+    def _estimate(self, floor: Floor, method: str, k: int) -> float:
+        self.work += costs.floor_share(self._cells.problem)
+        if method == "quartic" and (floor, method) not in self._paid:
+            self._paid.add((floor, method))
+            self.work += costs.floor_quartic(self._cells.problem, self._width)
+        if method != "pairs":
+            return floor.share(method, k, 0)
+        if self._count <= 5 * _SAMPLED_UNITS or (floor, method) in self._paid:
+            return pair_radius(floor, k)
+        # The full bound takes quadratic time, so rungs are compared on a sample.
+        if floor not in self._estimates:
+            top = np.argsort(-floor.unshrunk_leverage, kind="stable")[: 2 * k + _SAMPLED_UNITS]
+            sample = top[np.linspace(0, len(top) - 1, _SAMPLED_UNITS).astype(int)]
+            sums = np.sort(floor.pair_sums(sample, k)[0])
+            bound = np.sqrt(k * sums[-max(1, _SAMPLED_UNITS * k // len(top)) :].mean())
+            self._estimates[floor] = float(bound) / max(floor.share("leverage", k, 0), 1e-300)
+            self.work += self._pairs_work(_SAMPLED_UNITS)
+        return self._estimates[floor] * floor.share("leverage", k, 0)
+
+    def _rung(self, rung: int) -> Floor:
+        if rung not in self._rungs:
+            cap, floor = 2 ** (-rung / 3), self._plain
+            nearest = min(self._rungs, key=lambda other: abs(other - rung), default=None)
+            floor = floor if nearest is None else self._rungs[nearest]
+            # Below this cap the iteration would shrink every unit without end.
+            if not self._cells.problem.units:
+                cap = max(cap, 1.1 * self._width / self._count)
+            for _ in range(6 if nearest is None else 3):
+                shrink = cap / np.maximum(floor.unshrunk_leverage, cap)
+                if np.abs(np.log(shrink / floor.shrink)).max() < 0.03:
+                    break
+                floor = Floor(self._cells, np.fmax(shrink, 1e-30).astype(np.float32))
+                self.work += self._pass_work
+            self._rungs[rung] = floor
+        return self._rungs[rung]

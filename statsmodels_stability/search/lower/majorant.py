@@ -1,0 +1,61 @@
+"""Find the centre and weights that make a quadratic certificate tight.
+
+The iteration is a fixed point of the semidefinite relaxation. With `z = linear + 2 a·μ - τ`:
+`d = sqrt(z² + 4 a'Γa)`, `m = (1 + z / d) / 2` with τ such that `Σ m = k`, then `μ <- Σ m a` and
+`Γ <- KΓK`, where `K = Σ a a' / d`.
+"""
+
+import numpy as np
+
+from ...design.arrays import Floats, largest, row_squares
+
+
+class Majorant:
+    """The iteration's state. It may start from that of a similar problem on the same units."""
+
+    def __init__(self, vectors: Floats, linear: Floats, k: int, start: "Majorant | None") -> None:
+        self._vectors, self._k = vectors, k
+        self.weights = np.ones(len(linear))
+        self.centre = np.zeros(len(linear))
+        if start is None:
+            self.centre[largest(linear, k)] = 1.0
+        else:
+            self.centre = start.centre * min(1.0, k / max(start.centre.sum(), 1e-300))
+        covariance = 0.3 * (vectors.T * (self.centre + 1e-3 * k / len(linear))) @ vectors
+        if start is not None:
+            # Γ only ever loses directions, so a little of the cold start is mixed back in.
+            carried = (vectors.T / start.weights) @ start._vectors @ start._factor
+            covariance = 0.02 * covariance + carried @ carried.T
+        variances, axes = np.linalg.eigh(covariance)
+        self._factor: Floats = axes * np.sqrt(np.maximum(variances, 0))
+        self._price: float | None = None
+
+    def step(self, vectors: Floats, linear: Floats, slack_share: float) -> None:
+        """One round. Only `slack_share` of each unit's distance from the threshold is used up."""
+        self._vectors = vectors
+        scores = slack_share * (linear + vectors @ (2 * self.centre @ vectors))
+        variance = 4 * row_squares(vectors @ self._factor)
+        variance += (1e-4 * np.abs(scores).mean()) ** 2 + 1e-60
+        self._price = self._threshold(scores, variance)
+        scores -= self._price
+        self.weights = np.sqrt(scores * scores + variance)
+        self.centre = (1 + scores / self.weights) / 2
+        self._factor = ((vectors.T / self.weights) @ vectors) @ self._factor
+
+    def _threshold(self, scores: Floats, variance: Floats) -> float:
+        """The price at which the centre sums to `k`, by safeguarded Newton steps."""
+        count, price = len(scores), self._price
+        if price is None:
+            price = float(np.partition(scores, count - self._k)[count - self._k])
+        low, high = 0.0, float(scores.max() + np.sqrt(variance).sum() / self._k) + 1e-30
+        for _ in range(30):
+            price = min(max(price, low), high)
+            over = scores - price
+            inverse = 1 / np.sqrt(over * over + variance)
+            excess = (count + over @ inverse) / 2 - self._k
+            if abs(excess) < 0.02 + 1e-3 * self._k or (price == 0 and excess < 0):
+                break
+            low, high = (price, high) if excess > 0 else (low, price)
+            trial = price + 2 * excess / ((variance * inverse) @ (inverse * inverse))
+            price = trial if low < trial < high or low == 0 > trial else (low + high) / 2
+        return max(price, 0.0)

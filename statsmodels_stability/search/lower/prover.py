@@ -1,0 +1,206 @@
+"""Which lower-bound methods an audit runs and when, as tasks for its schedule."""
+
+import math
+import time
+from collections.abc import Generator
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, top_sum
+from ...proofs.certificates import Boxed, Solved
+from ...proofs.checkers.boxes import Boxes, can_box, plain_cells
+from ...proofs.checkers.cells import Cells, can_lay_out
+from ...proofs.checkers.cones import can_cover
+from ...proofs.claim import Claim
+from ...proofs.conditions import Determinant
+from ..ledger import Ledger
+from ..schedule import After, Schedule, Steps
+from ..upper.finder import Finder
+from .cone_search import ConeSearch
+from .floor_search import FloorLadder, floor_terms
+from .quadratic_search import QuadraticSearch
+from .whole_rows import whole_row_search
+
+
+class Prover:
+    """Raises the lower bounds in a ledger. Creating one adds its tasks to the schedule."""
+
+    def __init__(self, ledger: Ledger, schedule: Schedule, finder: Finder) -> None:
+        self._ledger, self._schedule, self._finder = ledger, schedule, finder
+        self._problem = problem = ledger.conclusion.problem
+        self._cones: dict[Claim, ConeSearch] = {}
+        self._quadratics: dict[Claim, QuadraticSearch] = {}
+        self._closing_fraction = False
+        for claim in ledger.proved.claims:
+            condition = claim.condition
+            if isinstance(condition, Determinant):
+                self._plan_cones(claim, condition)
+                if not condition.is_product:
+                    continue
+                if can_box(condition):
+                    schedule.add(self._run_boxes(claim, condition), share=2)
+            if can_lay_out(problem):
+                schedule.add(self._run_quadratic(claim), share=3)
+        schedule.add(self._enumerate())
+
+    def finished(self) -> bool:
+        """Whether the bounds are close enough, once the running searches are checked."""
+        ledger = self._ledger
+        reached = min(map(self._reached, ledger.proved.claims), default=1)
+        return (
+            ledger.closed or min(reached, ledger.proved.horizon) >= ledger.goal
+        ) and not self._wants_more
+
+    @property
+    def _wants_more(self) -> bool:
+        """Whether the fractional bounds deserve more work once the whole ones are close."""
+        ledger = self._ledger
+        # A reduced form that outlasts the first stage has a goal of its own.
+        unfinished = self._closing_fraction or any(
+            search.units < ledger.whole_goal(claim) > ledger.goal
+            for claim, search in self._quadratics.items()
+        )
+        return unfinished and self._schedule.work < costs.fractional_budget(self._problem)
+
+    def check_unfinished(self) -> None:
+        """Check the certificates of searches that the budget cut short."""
+        for claim, cones in self._cones.items():
+            if cones.bound > claim.weight:
+                claim.offer(cones.certificate())
+        for claim, search in self._quadratics.items():
+            if search.certificate and search.units > min(claim.units, claim.weight + 1):
+                claim.offer(search.certificate)
+
+    def _reached(self, claim: Claim) -> int:
+        """The bound on a claim, counting certificates that are not yet checked."""
+        cones, quadratic = self._cones.get(claim), self._quadratics.get(claim)
+        return max(
+            claim.units, math.ceil(cones.bound) if cones else 1, quadratic.units if quadratic else 1
+        )
+
+    def _plan_cones(self, claim: Claim, condition: Determinant) -> None:
+        dimension = condition.left.shape[1] + condition.n_controls
+        if can_cover(condition):
+            self._closing_fraction |= dimension <= 5 and self._ledger.is_numerator(claim)
+            # With no quadratic certificate to fall back on, cones are worth a column more.
+            level = costs.cones_wait(dimension - (not condition.is_product))
+            self._schedule.add(self._run_cones(claim, condition, level), share=3)
+
+    def _run_cones(self, claim: Claim, condition: Determinant, level: float) -> Steps:
+        yield After(level)
+        ledger = self._ledger
+        removals: list[Floats] = []
+
+        def offer(removed: Floats) -> None:
+            if condition.problem is not self._problem:
+                return  # Its units are not the ones that a witness drops.
+            removals.append(removed)
+            if ledger.fractional and ledger.is_numerator(claim):
+                ledger.fractional.offer(removed)
+
+        try:
+            search = ConeSearch(
+                condition, lambda ceiling: ledger.weight_goal(claim, ceiling), offer
+            )
+        except np.linalg.LinAlgError:
+            self._closing_fraction = False
+            return
+        self._cones[claim], charged = search, 0.0
+        while True:
+            yield search.work - charged + len(removals) * costs.refit(self._problem)
+            charged = search.work
+            if removals:
+                yield from self._finder.round(min(removals, key=np.sum))
+                removals.clear()
+            if search.finished:
+                break
+            started = time.time()
+            search.step()
+            self._schedule.reserve(time.time() - started)  # The final check takes about as long.
+        claim.offer(self._cones.pop(claim).certificate())
+        self._closing_fraction &= not ledger.is_numerator(claim)
+
+    def _run_quadratic(self, claim: Claim) -> Steps:
+        if self._closing_fraction:
+            yield After(
+                costs.QUADRATIC_WAITS_FOR_CONES
+            )  # Cones will most likely have finished by then.
+        search = QuadraticSearch(
+            claim.condition, lambda: self._ledger.whole_goal(claim), lambda: self._reached(claim)
+        )
+        self._quadratics[claim] = search
+        self._schedule.reserve(costs.final_check_seconds(self._problem))
+        yield from search.steps()
+        if search.certificate:
+            claim.offer(search.certificate)
+        del self._quadratics[claim]
+
+    def _run_boxes(self, claim: Claim, condition: Determinant) -> Steps:
+        """Push past the other certificates, and hand SCIP what is left of the last step."""
+        ledger = self._ledger
+        yield After(costs.BOXES_WAIT)
+        while not (near := ledger.goal <= self._reached(claim) + 3) and claim in self._quadratics:
+            yield After(self._schedule.work + costs.POLL)
+        yield After(costs.boxes_wait(len(self._problem.y), near))
+        failed: Boxes | None = None
+        cells: Cells | None = None
+        while (reached := self._reached(claim)) < (
+            goal := min(ledger.goal, ledger.proved.horizon, self._problem.n_units)
+        ):
+            highest = min(goal, failed.k if failed else goal) - 1
+            if highest < reached:
+                assert failed
+                if failed.k < reached or not (yield from self._solve(claim, failed)):
+                    return
+                failed = None
+                continue
+            stride = (highest - reached) // 2 if failed else max(3, reached // 8)
+            k, cells = int(min(highest, reached + stride)), cells or plain_cells(condition)
+            ladder = FloorLadder(cells, condition.right[:, 0] ** 2)
+            floor = floor_terms(*ladder.best(k, len(self._problem.y) <= 5000, 0), k, 0, 1)
+            yield ladder.work
+            boxes = Boxes(condition, cells, Boxed(k, floor))
+            yield from boxes.steps()
+            claim.offer_boxes(boxes)
+            failed = failed if boxes.state == "empty" else boxes
+
+    def _solve(self, claim: Claim, boxes: Boxes) -> Generator[float | After, None, bool]:
+        """Run SCIP on the boxed problem. Returns whether it settled `boxes.k`."""
+        if boxes.state != "open" or len(boxes.rows) > 5000:
+            return False
+        looseness = top_sum(boxes.gains(), boxes.k) / boxes.margin - 1
+        yield After(costs.scip_wait(len(boxes.rows), looseness))
+        excluded: list[Ints] = []
+        while len(excluded) < 20:
+            search = whole_row_search(boxes, excluded)
+            yield costs.scip_setup(len(boxes.rows))
+            while search.status == "open" and self._reached(claim) <= boxes.k < self._ledger.goal:
+                yield search.step(1 + 20_000 // len(boxes.rows), self._schedule.seconds_left)
+            if search.status == "infeasible":
+                claim.offer(Solved(boxes.k))
+            if search.status != "found":
+                return search.status != "failed"
+            dropped = boxes.rows[search.solution()[: len(boxes.rows)] > 0.5]
+            if not self._ledger.conclusion.stands(dropped):
+                yield from self._finder.offer(dropped, "scip")
+                return self._ledger.witness.size <= boxes.k
+            excluded.append(dropped)
+        return False
+
+    def _enumerate(self) -> Steps:
+        ledger = self._ledger
+        while (size := ledger.lower) < min(ledger.witness.size, self._problem.n_units + 1):
+            work = ledger.proved.enumeration_work(size)
+            if self._schedule.work < work:
+                yield After(costs.enumeration_wait(work, self._schedule.work))
+                continue
+            for step in ledger.proved.try_every_set():
+                if not isinstance(step, np.ndarray):
+                    yield step
+                    continue
+                yield from self._finder.offer(step, "enumeration")
+                if ledger.witness.size <= size:
+                    return
+            if ledger.lower == size:  # A set too close to call is neither ruled out nor reported.
+                return

@@ -1,0 +1,267 @@
+"""Search for a quadratic certificate: raise `k` until it fails, retune, and go on."""
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, ratio, row_squares
+from ...proofs.certificates import InvalidCertificate, Quadratic
+from ...proofs.checkers.cells import Cells, rare_directions
+from ...proofs.checkers.floor import group_leverage, safe_floor
+from ...proofs.checkers.polarise import Loss, Relaxation
+from ...proofs.checkers.quadratic import QuadraticBound, relaxation
+from ...proofs.conditions import Condition, Determinant, Projection
+from .floor_search import FloorLadder, floor_terms
+from .majorant import Majorant
+
+_ROUNDS = 15
+# By level: rows with leverage above this over k, and cells that hold this much of a direction.
+_SPARING = {1: (4.0, 0.15), 2: (1.5, 0.05)}
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The free choices of a certificate that do not depend on `k`.
+
+    Attributes
+    ----------
+    rarity
+        Directions that touch at most this many times `k` units become cells.
+    sparing
+        How readily rows of high leverage are given up as cells of their own.
+    scale
+        Balances the two sides of the polarisation.
+    allowance, stretch
+        How the link between cell means and controls is paid for; see `floor_terms`.
+    slack_share
+        The share of the rows' slack left to the controls' term; cell means get the rest.
+    """
+
+    pairs: bool
+    rarity: float = 1.5
+    sparing: int = 1
+    scale: float = 1.0
+    allowance: float = 0.15
+    stretch: float = 3.0
+    slack_share: float = 0.8
+    shifted: bool = True
+    rung_offset: int = 0
+
+
+class QuadraticSearch:
+    """An anytime search. `units` and `certificate` hold the best so far, not yet checked.
+
+    Parameters
+    ----------
+    goal
+        Returns the lower bound at which to stop.
+    known
+        Returns the lower bound that other methods have reached.
+    """
+
+    def __init__(
+        self, condition: Condition, goal: Callable[[], int], known: Callable[[], int]
+    ) -> None:
+        self._condition, self._goal, self._known = condition, goal, known
+        self._problem = condition.problem
+        self._width = max(1, self._problem.controls.basis.vectors.shape[1])
+        self._rare_sizes = rare_directions(self._problem)[1]
+        self._layouts: dict[tuple[int, int, int], tuple[Relaxation, FloorLadder]] = {}
+        self._tuning = Tuning(pairs=self._problem.n_units <= max(4000, 300 * self._width))
+        if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
+            self._tuning = replace(self._tuning, stretch=1.0, slack_share=0.35)
+        if self._problem.units and isinstance(condition, Determinant):
+            self._tuning = replace(self._tuning, scale=_balanced_scale(condition))
+        self._majorant: Majorant | None = None
+        self._partial = False
+        self.units = 1
+        self.certificate: Quadratic | None = None
+
+    @property
+    def _certified(self) -> int:
+        return max(self.units, self._known()) - 1
+
+    @property
+    def _highest(self) -> int:
+        return min(self._goal(), self._problem.n_units) - 1
+
+    def steps(self) -> Iterator[float]:
+        k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
+        while self._certified < self._highest:
+            k = yield from self._climb(k)
+            if self._certified >= self._highest:
+                return
+            used = yield from self._retune(k)
+            if self._certified < k:
+                return
+            k = math.ceil(k / math.sqrt(min(max(used, 0.5), 1.0)))
+
+    def _climb(self, k: int) -> Generator[float, None, int]:
+        """Find nearly the largest `k` that the tuning certifies. Returns one that fails."""
+        failing, last = self._highest + 1, None
+        # A rough answer will do while the costlier floor is still to come.
+        parts = 100 if self._tuning.pairs else 12
+        while self._certified + max(1, self._certified // parts) < min(failing, self._highest + 1):
+            k = min(
+                max(k, self._certified + 1 + self._certified // (2 * parts)),
+                failing - 1,
+                self._highest,
+            )
+            used = yield from self._attempt(self._tuning, k)
+            failing = failing if used < 1 else k
+            if not 0 < used < np.inf:
+                k = (self._certified + min(failing, self._highest + 1) + 1) // 2
+                continue
+            # The loss grows like a power of k, which the last two attempts estimate.
+            power = math.log(used / last[1]) / math.log(k / last[0]) if last and last[0] != k else 1
+            last, k = (k, used), round(k * used ** (-1 / min(max(power, 1), 6)))
+        return min(self._certified + 1 + self._certified // 50, self._highest)
+
+    def _retune(self, k: int) -> Generator[float, None, float]:
+        """Change one choice at a time until `k` is certified. Returns the best share used."""
+        tried = {self._tuning: (yield from self._attempt(self._tuning, k))}
+        improved = True
+        while improved and tried[self._tuning] >= 1 and self._certified < k:
+            improved = False
+            for move in self._moves():
+                while (trial := move(self._tuning)) not in tried and tried[self._tuning] >= 1:
+                    tried[trial] = yield from self._attempt(trial, k)
+                    if not tried[trial] < 0.998 * tried[self._tuning]:
+                        break
+                    self._tuning, improved = trial, True
+        return tried[self._tuning]
+
+    def _moves(self) -> list[Callable[[Tuning], Tuning]]:
+        def scaled(name: str, factor: float, low: float, high: float) -> Callable[[Tuning], Tuning]:
+            return lambda t: replace(t, **{name: min(max(getattr(t, name) * factor, low), high)})
+
+        moves = [lambda t: replace(t, pairs=True)]
+        moves += [scaled("scale", factor, 0.1, 10) for factor in (0.8, 1.25)]
+        if self._partial:
+            moves += [scaled("slack_share", factor, 0.05, 0.9) for factor in (1.5, 1 / 1.5)]
+            moves += [scaled("stretch", factor, 0.02, 8) for factor in (2, 0.5)]
+            moves += [scaled("allowance", factor, 0.003, 0.4) for factor in (2, 0.5)]
+        moves.append(lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))))
+        moves.append(lambda t: replace(t, sparing=max(t.sparing - 1, 0)))
+        moves.append(lambda t: replace(t, rung_offset=t.rung_offset + 1))
+        moves.append(lambda t: replace(t, rung_offset=t.rung_offset - 1))
+        moves += [scaled("rarity", factor, 0.5, 40) for factor in (3, 1 / 3)]
+        moves += [scaled("scale", factor, 0.1, 10) for factor in (0.92, 1.08)]
+        return [*moves, lambda t: replace(t, shifted=not t.shifted)]
+
+    def _attempt(self, tuning: Tuning, k: int) -> Generator[float, None, float]:
+        """Try to certify `k`. Returns the share of the margin that the worst loss uses."""
+        polarised, ladder = yield from self._layout(tuning, k)
+        cells, condition = polarised.cells, self._condition
+        self._partial = cells.partial
+        floor, method = ladder.best(k, tuning.pairs, tuning.rung_offset)
+        terms = floor_terms(floor, method, k, tuning.allowance, tuning.stretch)
+        matrix, least = safe_floor(floor, terms, k, condition.rounding + cells.rounding)
+        yield ladder.work
+        ladder.work = 0.0
+        if least <= 0:
+            return np.inf
+
+        losses = polarised.losses(matrix, tuning.scale)
+        shift: Floats = np.zeros(len(self._problem.y))
+        loss = losses(shift)
+        round_work = costs.majorant_round(self._problem, loss.vectors.shape[1], cells.partial)
+        if loss.margin <= 0:
+            return np.inf
+        majorant = Majorant(loss.vectors, loss.linear, k, self._majorant)
+        for remaining in range(_ROUNDS, 0, -1):
+            if tuning.shifted and remaining > _ROUNDS // 3:
+                shift = polarised.better_shift(tuning.scale, shift, 1 - majorant.centre)
+                loss = losses(shift)
+            if cells.partial:
+                linear = loss.linear + _mean_field(cells, loss, terms.stretch, majorant.centre)
+                majorant.step(loss.vectors, linear, tuning.slack_share)
+            else:
+                majorant.step(loss.vectors, loss.linear, 1.0)
+            yield round_work
+        if not np.isfinite(majorant.weights).all():
+            return np.inf
+        self._majorant = majorant
+
+        weights = np.maximum(majorant.weights / majorant.weights.max(), 1e-30)
+        arrays = (values.astype(np.float32) for values in (shift, majorant.centre, weights))
+        layout = bool(cells.partition), cells.rare, cells.spared
+        try:
+            certificate = Quadratic(int(k), *layout, terms, tuning.scale, *arrays)
+        except InvalidCertificate:
+            return np.inf
+        bound = QuadraticBound(condition, polarised, floor, certificate)
+        slack, covered = bound.slack(), len(cells.partition.covered) if cells.partition else 0
+        yield round_work + cells.partial * costs.cell_tables(covered)
+        if slack > 0 and k >= self.units:
+            self.units, self.certificate = k + 1, certificate
+        used = 1 - slack / bound.full_margin if bound.full_margin > 0 else np.inf
+        return used if np.isfinite(used) else np.inf
+
+    def _layout(
+        self, tuning: Tuning, k: int
+    ) -> Generator[float, None, tuple[Relaxation, FloorLadder]]:
+        if isinstance(self._condition, Projection):
+            tuning = replace(tuning, rarity=0, sparing=0)
+        rare = int(np.searchsorted(self._rare_sizes, tuning.rarity * k, side="right"))
+        key = rare, tuning.sparing, round(math.log2(k)) if tuning.sparing else 0
+        if key not in self._layouts:
+            cells = Cells(self._problem, rare, np.zeros(0, dtype=np.intp))
+            for _ in range(5 if tuning.sparing else 0):
+                yield costs.cell_layout(self._problem)
+                rows = _high_leverage(cells, 2 ** key[2], *_SPARING[tuning.sparing])
+                if not len(rows):
+                    break
+                cells = Cells(self._problem, rare, np.union1d(cells.spared, rows))
+            same = [
+                layout
+                for layout in self._layouts.values()
+                if layout[0].cells.rare == rare
+                and np.array_equal(layout[0].cells.spared, cells.spared)
+            ]
+            if not same:
+                if len(self._layouts) * len(self._problem.y) > 2e5:
+                    self._layouts.clear()
+                polarised = relaxation(self._condition, cells)
+                same = [(polarised, FloorLadder(cells, polarised.importance))]
+            self._layouts[key] = same[0]
+            yield costs.cell_layout(self._problem)
+        return self._layouts[key]
+
+
+def _balanced_scale(condition: Determinant) -> float:
+    """A regressor that is constant within groups adds up there, while an outcome cancels."""
+    problem = condition.problem
+    x, y = (
+        np.linalg.norm(problem.per_unit(problem.controls.basis.vectors * side)) + 1e-12
+        for side in (condition.left, condition.right)
+    )
+    return float(np.clip(np.sqrt(y / x), 0.3, 3))
+
+
+def _high_leverage(cells: Cells, k: int, row_limit: float, cell_limit: float) -> Ints:
+    basis = cells.basis
+    high = row_squares(basis.vectors) > min(row_limit / k, 0.5)
+    if basis.block and cells.partial:
+        exposed = group_leverage(basis.vectors, basis.block) * np.minimum(1, k / basis.block.sizes)
+        high |= basis.block.spread(exposed * (basis.block.sizes <= k)) > cell_limit
+    return np.flatnonzero(high)
+
+
+def _mean_field(cells: Cells, loss: Loss, stretch: Floats, centre: Floats) -> Floats:
+    """What dropping each row adds by moving its cell's means, if the others go as in `centre`."""
+    basis = cells.basis
+    assert basis.block
+    weight = basis.root**2
+    left = (
+        basis.block.spread(basis.mass - basis.block.total(centre * weight)) - (1 - centre) * weight
+    )
+    field = np.zeros(len(centre))
+    for factor, values in ((1 + basis.block.spread(stretch), loss.p), (-1.0, loss.q)):
+        own = basis.root * values
+        others = basis.block.spread(basis.block.total(centre * own)) - centre * own
+        field += factor * ratio(own * (own + 2 * others), np.maximum(left, weight))
+    return field * (basis.block.codes >= 0)

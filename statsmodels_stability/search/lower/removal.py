@@ -1,0 +1,86 @@
+"""The least weight to remove so that the columns of a matrix of terms sum to zero.
+
+Primal: minimise `Σ v` over `0 <= v <= 1` with `terms @ (1 - v) = 0`.
+Dual: maximise `Σ min(u @ terms, 1)` over `u`. A unit is dropped where `u @ terms` exceeds 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, largest
+from ..scip import solve_lp
+
+
+class Removal(NamedTuple):
+    removed: Floats
+    multiplier: Floats
+    work: float
+
+
+def smoothed_ascent(terms: Floats, start: Floats, widths: tuple[float, ...]) -> Floats:
+    """Approximate duals of a stack of problems: one Newton step for each smoothing width."""
+    multipliers = start.astype(terms.dtype)
+    identity = np.eye(terms.shape[1])
+    over = (multipliers[:, None, :] @ terms)[:, 0] - 1
+    for width in widths:
+        root = np.sqrt(over * over + width**2)
+        gradient = terms @ (1 - over / root)[:, :, None]
+        bend = width**2 / (root * root * root)
+        curvature = ((terms * bend[:, None, :]) @ terms.transpose(0, 2, 1)).astype(np.float64)
+        ridge = 1e-5 * np.trace(curvature, axis1=1, axis2=2) + 1e-30
+        step = np.linalg.solve(curvature + ridge[:, None, None] * identity, gradient)
+        step = np.clip(step[:, :, 0], -1e12, 1e12).astype(terms.dtype)
+        change = (step[:, None, :] @ terms)[:, 0]
+        # Shorten each step that does not improve the smoothed dual.
+        length = np.ones(len(terms), dtype=terms.dtype)
+        before = (over - root).sum(axis=1)
+        failing = np.arange(len(terms))
+        for shrink in (0.3, 0.2, 0.1, 0.0):
+            trial = over[failing] + length[failing, None] * change[failing]
+            after = (trial - np.sqrt(trial * trial + width**2)).sum(axis=1)
+            failing = failing[~(after >= before[failing])]
+            if not len(failing):
+                break
+            length[failing] *= shrink
+        multipliers += length[:, None] * step
+        over += length[:, None] * change
+    return multipliers
+
+
+def solve_removal(terms: Floats, guess: Floats | None = None, most: int = 4000) -> Removal | None:
+    """Solve the LP with SCIP, or return None if that fails.
+
+    Given a `guess` at the dual, only the units nearest its threshold enter the LP. Others join,
+    up to `most` in all, until the solution is optimal for the whole problem.
+    """
+    count = terms.shape[1]
+    free = np.ones(count, dtype=bool)
+    removed = np.zeros(count)
+    lengths = np.sqrt((terms * terms).sum(axis=0))
+    scale = 1 / max(float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0, 1e-150)
+    size, work, best = 24 + 8 * len(terms), 0.0, None
+    if guess is not None:
+        over = guess @ terms - 1
+        nearness = -np.abs(over) / np.maximum(lengths, 1e-150)
+        removed, free = (over > 0).astype(float), ~free
+        free[largest(nearness, size)] = True
+    while True:
+        width = int(free.sum())
+        work += costs.removal_lp(width, len(terms), terms.size)
+        side = scale * terms @ np.where(free, 1.0, 1 - removed)
+        box = np.zeros(width), np.ones(width)
+        solution = solve_lp(box[1], scale * terms[:, free], (side, side), box)
+        if solution is not None:
+            removed[free] = np.clip(solution.primal, 0, 1)
+            over = scale * solution.dual @ terms - 1
+            best = Removal(removed.copy(), scale * solution.dual, work)
+            misplaced = ~free & (np.where(removed > 0, -over, over) > 1e-7)
+            if not misplaced.any():
+                return best
+            free[largest(np.where(misplaced, np.abs(over), -1), min(size, misplaced.sum()))] = True
+        if guess is None or width >= min(count, most):
+            return best
+        size *= 2 if solution else 4
+        free[largest(nearness, min(size, most))] = True

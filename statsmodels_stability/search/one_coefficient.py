@@ -1,0 +1,72 @@
+"""Audit one coefficient: find a witness, then let the methods take turns on a budget."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import costs
+from ..proofs.conclusions.base import Conclusion
+from .ledger import Bounds, Ledger
+from .lower.prover import Prover
+from .schedule import Schedule
+from .strategy import horizon
+from .upper.finder import Finder
+
+
+def audit(
+    conclusion: Conclusion,
+    effort: float,
+    gap: float,
+    deadline: float = math.inf,
+    report: Callable[[int, int | None], None] | None = None,
+) -> Bounds:
+    """Bound the number of units that must be dropped to overturn the target."""
+    problem = conclusion.problem
+    if verdict := conclusion.settled():
+        nothing = np.zeros(0, dtype=np.intp)
+        weights = (0.0, np.ones(problem.n_units)) if conclusion.numerator else (None, None)
+        how = "full sample"
+        return Bounds(verdict.estimate, 0, how, nothing, verdict, how, "exact", *weights)
+
+    ledger, stopped = _tighten(conclusion, effort, gap, deadline, report)
+    return ledger.bounds(stopped)
+
+
+def _tighten(
+    conclusion: Conclusion,
+    effort: float,
+    gap: float,
+    deadline: float,
+    report: Callable[[int, int | None], None] | None = None,
+) -> tuple[Ledger, str]:
+    limit = costs.budget(conclusion.problem, effort, gap)
+    ledger, schedule = Ledger(conclusion, gap), Schedule(deadline)
+    proved = ledger.proved
+
+    def show() -> None:
+        if report:
+            report(ledger.lower, ledger.witness.size if ledger.witness.verdict else None)
+
+    # Searches meet infinities by design; every figure that is reported passes a checker.
+    with np.errstate(all="ignore"):
+        if conclusion.prerequisite:
+            # At a fixed effort, because the steps that follow must not depend on the budget.
+            halfway = (time.time() + deadline) / 2
+            proved.inherited = _tighten(conclusion.prerequisite, 1.0, gap, halfway)[0].consistent()
+        finder = Finder(ledger)
+        schedule.add(finder.first_witness())
+        schedule.run(math.inf, lambda: False, show)
+        schedule.work = 0.0
+        if schedule.out_of_time:
+            return ledger, "time_limit"
+        proved.open_claims(int(horizon(conclusion, ledger.witness.size)))
+        prover = Prover(ledger, schedule, finder)
+        schedule.add(finder.better_witness())
+        stopped = schedule.run(limit, prover.finished, show)
+        prover.check_unfinished()
+        if conclusion.prerequisite and proved.inherited and effort > 1 and not ledger.closed:
+            again = _tighten(conclusion.prerequisite, effort, gap, deadline)[0].consistent()
+            proved.inherited = max(proved.inherited, again, key=lambda bound: bound.units)
+        return ledger, stopped

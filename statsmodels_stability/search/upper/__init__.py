@@ -1,0 +1,1 @@
+"""Searches for a set that overturns a conclusion."""

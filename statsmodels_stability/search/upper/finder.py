@@ -1,0 +1,88 @@
+"""The witness searches that an audit runs, as tasks for its schedule."""
+
+import itertools
+import math
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, largest
+from ..ledger import Ledger
+from ..schedule import After, Steps
+from ..strategy import objectives
+from .local import LocalSearch
+from .objectives import Slope
+from .starts import degenerate_sets, tilted_sets
+from .sweep import Sweep
+
+
+class Finder:
+    """Lowers the upper bounds in a ledger."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._witness = ledger, ledger.witness
+        self._problem = problem = ledger.conclusion.problem
+        self._searches = [
+            LocalSearch(problem, o, ledger.witness) for o in objectives(ledger.conclusion)
+        ]
+        self._full = Sweep(problem, np.ones(problem.n_units))
+        ledger.witness.offer(np.arange(problem.n_units), "all rows")
+
+    def first_witness(self) -> Steps:
+        """Run whatever the effort, so that the upper bound is never worse than greedy's."""
+        witness, first = self._witness, self._searches[0]
+        if (
+            costs.refit(self._problem) > costs.SLOW_REFIT
+        ):  # So that a time limit finds something to return.
+            yield from first.leap(self._full)
+        # For least squares, greedy removal on the slope covers what the numerator would find.
+        for search in [first] if isinstance(first.objective, Slope) else self._searches:
+            sweep = yield from search.greedy(self._full, "greedy", witness.size)
+            if search.objective.value(sweep) <= 0:
+                yield from search.exchange(sweep, "exchange")
+        for units in degenerate_sets(self._problem):
+            if witness.offer(units, "degenerate set"):
+                yield from first.improve(units, "exchange")
+            yield 0.0
+        yield self._cross()
+        if self._ledger.fractional and witness.verdict and witness.verdict.route == "first stage":
+            yield from self._ledger.fractional.search()
+
+    def better_witness(self) -> Steps:
+        witness, searches = self._witness, self._searches
+        yield After(costs.RESTARTS_WAIT)
+        size = min(witness.size, self._problem.n_units // 2 + 1)
+        starts = tilted_sets(self._problem, self._full, size)
+        for attempt in itertools.count():
+            yield After(costs.restart_wait(attempt))
+            if self._ledger.lower >= witness.size:
+                return
+            search = searches[-1 - attempt % len(searches)]
+            if attempt < len(searches) and witness.dropped is not None:
+                sweep, depth = Sweep.without(self._problem, witness.dropped), 3
+            else:
+                sweep, depth = Sweep.without(self._problem, next(starts)), 1
+            yield sweep.work
+            if min(witness.size - 1, size) > 4:
+                sweep = yield from search.rerank(sweep, min(witness.size - 1, size))
+            yield from search.improve(sweep.dropped, "exchange", depth)
+            yield self._cross()
+
+    def round(self, removed: Floats) -> Steps:
+        """Start a search for whole units from the solution of an LP."""
+        size = math.ceil(removed.sum() - 1e-6)
+        if 0 < size < self._witness.size:
+            self._witness.offer(np.flatnonzero(removed > 1e-9), "rounded LP")
+            yield from self._searches[-1].improve(largest(removed, size), "rounded LP", depth=2)
+            yield self._cross()
+
+    def offer(self, dropped: Ints, method: str) -> Steps:
+        """Offer a set that another method came across."""
+        self._witness.offer(dropped, method)
+        yield self._cross()
+
+    def _cross(self) -> float:
+        """Turn the witness into fractional weights, and return the work."""
+        fractional, dropped = self._ledger.fractional, self._witness.dropped
+        work = fractional.offer_crossing(dropped) if fractional and dropped is not None else 0.0
+        return work + self._witness.take_work()

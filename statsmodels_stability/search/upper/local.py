@@ -1,0 +1,167 @@
+"""Local search for a witness: greedy removal, putting rows back, swaps and re-ranking."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, largest
+from ...design.problem import Problem
+from .objectives import Objective
+from .sweep import Sweep
+from .witness import Witness
+
+_TRIED_MOVES = 4
+
+Search = Generator[float, None, Sweep]
+
+
+def _needed(value: float, changes: Floats) -> int:
+    """How many of the changes can be added, in order, before the value reaches zero."""
+    return int(np.argmax(np.r_[value + np.cumsum(changes) <= 0, True]))
+
+
+class LocalSearch:
+    """Drives one objective to zero with as few units as it can, and offers them as witnesses."""
+
+    def __init__(self, problem: Problem, objective: Objective, witness: Witness) -> None:
+        self.problem = problem
+        self.objective = objective
+        self.witness = witness
+        self._tries = 1 if objective.exact and not problem.units else _TRIED_MOVES
+        self._ranking_work = objective.ranking_work
+        self._move_work = self._tries * costs.toggle(problem) + self._ranking_work
+
+    def leap(self, sweep: Sweep) -> Search:
+        """A rough witness in a few refits: drop somewhat more than first order asks for."""
+        for _ in range(6):
+            changes = self._changes(sweep, among=1)
+            order = largest(-changes, int(np.count_nonzero(changes < 0)))
+            batch = int(1.05 * _needed(self.objective.value(sweep), changes[order])) + 1
+            sweep = Sweep.without(self.problem, np.r_[sweep.dropped, order[:batch]])
+            yield sweep.work + self._ranking_work
+            if self.objective.value(sweep) <= 0:
+                self.witness.offer(sweep.dropped, "influence")
+                break
+        return sweep
+
+    def greedy(self, sweep: Sweep, method: str, limit: int) -> Search:
+        """Drop the most harmful unit until the conclusion falls, or `limit` units have gone."""
+        spent, refusals = 0.0, 0
+        while (count := sweep.count) < min(limit, self.problem.n_units):
+            value = self.objective.value(sweep)
+            if value <= 0:
+                if count >= self.witness.size or self.witness.offer(sweep.dropped, method):
+                    break
+                refusals += 1
+            changes = self._changes(sweep, among=1)
+            steepest = -float(changes.min())
+            remaining = min(value / steepest if steepest > 0 else np.inf, limit - count)
+            # Past a refusal the sweep's precision is gone, so single steps would be wasted.
+            if spent + remaining * self._move_work < costs.SINGLE_STEPS and refusals < 3:
+                most = (
+                    min(limit - count, int(costs.GREEDY_RUN / self._move_work))
+                    if remaining > 3
+                    else 0
+                )
+                ahead = self.objective.run_ahead(sweep, most)
+                sweep = self._best_move(sweep, changes) if ahead is sweep else ahead
+                work = (sweep.count - count) * self._move_work
+                spent += work
+                yield work + self.witness.take_work()
+            else:
+                order = largest(-changes, min(limit, self.problem.n_units) - count)
+                needed = _needed(value, changes[order])
+                batch = max(1, min(needed // 3, count + 32), refusals * count // 8)
+                sweep = Sweep.without(self.problem, np.r_[sweep.dropped, order[:batch]])
+                yield sweep.work + self._ranking_work + self.witness.take_work()
+        if self.objective.value(sweep) <= 0:
+            self.witness.offer(sweep.dropped, method)
+        return sweep
+
+    def exchange(self, sweep: Sweep, method: str, depth: int = 1) -> Search:
+        """Put units back while the conclusion stays overturned, swapping to make room."""
+        while True:
+            sweep = yield from self._put_back(sweep, method)
+            if sweep.count <= 1 or sweep.count > self.witness.size + 2 * depth:
+                return sweep
+            trial = self._move(sweep, among=0)
+            yield self._move_work
+            trial = yield from self._swap(trial, depth)
+            if self.objective.value(trial) > 0:
+                return sweep
+            sweep = trial
+
+    def rerank(self, sweep: Sweep, size: int) -> Search:
+        """Replace the dropped set by the `size` units that now look most harmful, repeatedly."""
+        value = np.inf
+        for _ in range(12):
+            harm = self.problem.per_unit(self.objective.changes(sweep)) * (1 - 2 * sweep.kept)
+            trial = Sweep.without(self.problem, largest(harm, size))
+            yield trial.work + self._ranking_work
+            if not self.objective.value(trial) < value:
+                break
+            sweep, value = trial, self.objective.value(trial)
+        return sweep
+
+    def improve(self, start: Ints, method: str, depth: int = 1) -> Search:
+        """Grow or shrink a promising set into a witness, and polish it."""
+        sweep = Sweep.without(self.problem, start)
+        yield sweep.work
+        if self.objective.value(sweep) > 0:
+            sweep = yield from self.greedy(sweep, method, self.witness.size + 2 * depth)
+        if self.objective.value(sweep) <= 0:
+            sweep = yield from self.exchange(sweep, method, depth)
+        return sweep
+
+    def _changes(self, sweep: Sweep, among: int) -> Floats:
+        """The change on toggling each unit whose weight is `among`, and infinity elsewhere."""
+        changes = self.problem.per_unit(self.objective.changes(sweep))
+        changes[np.isnan(changes)] = 1e300
+        changes[sweep.kept != among] = np.inf
+        return changes
+
+    def _move(self, sweep: Sweep, among: int) -> Sweep:
+        return self._best_move(sweep, self._changes(sweep, among))
+
+    def _best_move(self, sweep: Sweep, changes: Floats) -> Sweep:
+        if self._tries == 1:
+            return sweep.toggled(int(changes.argmin()))
+        tries = max(1, min(self._tries, int(np.count_nonzero(changes < np.inf))))
+        return min(map(sweep.toggled, largest(-changes, tries)), key=self.objective.value)
+
+    def _put_back(self, sweep: Sweep, method: str) -> Search:
+        # Only the last few sets are refitted, smallest first, since one normally holds.
+        recent = [sweep.dropped]
+        while sweep.count > 1:
+            changes = self._changes(sweep, among=0)
+            order = largest(-changes, sweep.count)
+            room = np.count_nonzero(self.objective.value(sweep) + np.cumsum(changes[order]) <= 0)
+            trial = None
+            while trial is None and (room := room // 2) > 8:
+                trial = Sweep.without(self.problem, order[room:])
+                yield trial.work
+                trial = trial if self.objective.value(trial) <= 0 else None
+            trial = trial or self._best_move(sweep, changes)
+            yield self._move_work
+            if self.objective.value(trial) > 0:
+                break
+            sweep = trial
+            recent = [sweep.dropped, *recent[:2]]
+        any(self.witness.offer(dropped, method) for dropped in recent)
+        yield self.witness.take_work()
+        return sweep
+
+    def _swap(self, sweep: Sweep, depth: int) -> Search:
+        """Drop a few more units and put as many back, while that lowers the objective."""
+        reach, value = 1, self.objective.value(sweep)
+        while value > 0 and reach <= min(depth, self.problem.n_units - sweep.count):
+            trial = sweep
+            for among in [1] * reach + [0] * reach:
+                trial = self._move(trial, among)
+                yield self._move_work
+            if self.objective.value(trial) < value - 1e-9 * abs(value):
+                sweep, reach, value = trial, 1, self.objective.value(trial)
+            else:
+                reach += 1
+        return sweep

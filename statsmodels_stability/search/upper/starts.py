@@ -1,0 +1,74 @@
+"""Sets that greedy removal misses because their rows mask one another."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...design.arrays import Floats, Ints, largest, row_squares
+from ...design.dummies import dummy_supports
+from ...design.problem import Problem
+from .sweep import Sweep
+
+
+def degenerate_sets(problem: Problem) -> list[Ints]:
+    """Sets that leave the regressor, an instrument or the outcome with nothing of its own.
+
+    Examples are one arm of a treatment, one cell of a difference in differences, and the rows
+    that vary within fixed effects. They are smallest first, and may or may not overturn anything.
+    """
+    columns = [problem.regressors[:, 0], problem.y - problem.value * problem.regressors[:, 0]]
+    if problem.instruments is not None:
+        columns += list(problem.instruments.T)
+    block = problem.controls.block
+    masks = []
+    for column in columns:
+        if len(column) > 1000 and len(np.unique(column)) > 0.9 * len(column):
+            continue  # Nearly every row would have to go, and greedy removal does no worse.
+        masks += [column != 0, _off_mode(column, np.zeros(len(column), dtype=int))]
+        if block:
+            masks.append(_off_mode(column, block.codes + 1))
+    treated = columns[0] != 0
+    if not treated.all():
+        for rows in dummy_supports(problem.controls.dense).values():
+            member = np.zeros(len(treated), dtype=bool)
+            member[rows] = True
+            if member[treated].all():  # The regressor is an interaction with this control.
+                masks += [member & ~treated, ~member]
+                masks += [~member & (other != 0) for other in problem.controls.dense.T[:8]]
+                masks += [~member & (other == 0) for other in problem.controls.dense.T[:8]]
+    found = (np.flatnonzero(problem.per_unit(mask.astype(float))) for mask in masks)
+    distinct = {units.tobytes(): units for units in found if len(units)}
+    return sorted(distinct.values(), key=len)
+
+
+def _off_mode(column: Floats, codes: Ints) -> np.ndarray:
+    """Rows that differ from the commonest value in their group."""
+    levels = np.unique(column, return_inverse=True)[1]
+    width = int(levels.max()) + 1
+    cells, counts = np.unique(codes.astype(np.int64) * width + levels, return_counts=True)
+    commonest_first = cells[np.argsort(-counts, kind="stable")]
+    groups, first = np.unique(commonest_first // width, return_index=True)
+    modes = np.zeros(int(codes.max()) + 1, dtype=np.int64)
+    modes[groups] = commonest_first[first] % width
+    return levels != modes[codes]
+
+
+def tilted_sets(problem: Problem, full: Sweep, size: int) -> Iterator[Ints]:
+    """An endless supply of starting sets that shift the fit of the controls in some direction."""
+    y, x = full.residuals[:2]
+    leverage = problem.per_unit(full.leverage + x * x)
+    yield largest(leverage, 1)
+    yield largest(problem.per_unit(x * x), size)
+    yield largest(leverage, max(2, size // 4))
+    for side in (x, -x):
+        yield largest(problem.per_unit(side * (y * problem.direction + np.abs(x))), size)
+    generator = np.random.default_rng(0)
+    vectors = np.column_stack([problem.controls.basis.vectors, x])
+    pull = np.sqrt(row_squares(vectors))
+    while True:
+        # Tilt towards a row drawn by leverage: unusual rows mark the groups that mask.
+        row = generator.choice(len(pull), p=pull / pull.sum())
+        tilt = vectors @ vectors[row] / pull[row]
+        along_y, along_x = generator.normal(size=2)
+        harm = problem.direction * (x - along_x * tilt) * (y - along_y * tilt)
+        yield largest(problem.per_unit(harm), size)

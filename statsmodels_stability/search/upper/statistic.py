@@ -1,0 +1,100 @@
+"""The t statistic as an objective, with the change in its standard error accounted for."""
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Partition, ratio
+from ...design.inference import LEVERAGE_POWERS, Estimates, Inference, estimates
+from ...design.problem import Problem
+from .objectives import Objective
+from .sweep import Sweep
+
+_UNDEFINED = 1e6
+
+
+class Statistic(Objective):
+    """`critical - side * t`, which falls to zero as t turns significant on that side.
+
+    With `side` 0 it is `|t| - critical`, which falls to zero as significance ends.
+    """
+
+    exact = False
+
+    def __init__(self, problem: Problem, inference: Inference, side: float) -> None:
+        self._problem, self._inference, self._side = problem, inference, side
+        self._n_regressors = problem.regressors.shape[1]
+        self.ranking_work = costs.rank_by_statistic(problem)
+        # Rows that share a cluster and a unit leave the cluster's sum together.
+        rows = np.arange(len(problem.y))
+        units = problem.units.codes if problem.units else rows
+        self._clusters = [c.live for c in inference.clusterings] or [Partition(rows)]
+        self._parts = [Partition.from_labels(c.codes * len(rows) + units) for c in self._clusters]
+
+    def value(self, sweep: Sweep) -> float:
+        if self not in sweep.values:
+            fit, variance, critical = self._test(sweep)
+            sweep.values[self] = float(self._distance(fit, np.array(variance), critical))
+        return sweep.values[self]
+
+    def changes(self, sweep: Sweep) -> Floats:
+        fit, variance, critical = self._test(sweep)
+        residuals = sweep.residuals.T
+        outer = residuals[:, :, None] * residuals[:, None, :]
+        toggled = estimates(
+            sweep.moments - sweep.toggle_factors()[:, None, None] * outer, self._n_regressors
+        )
+        if self._inference.cov_type == "nonrobust":
+            df = self._inference.rows_left(sweep.kept) - self._rank(sweep) + 1 - 2 * sweep.kept_rows
+            variances = toggled.bread[:, 0] * toggled.residual_squares / df
+        else:
+            variances = np.maximum(variance + self._sandwich_changes(sweep, fit), 0.05 * variance)
+            variances *= (toggled.bread[:, 0] / fit.bread[0]) ** 2
+        return self._distance(toggled, variances, critical) - self.value(sweep)
+
+    def _distance(self, fit: Estimates, variance: Floats, critical: float) -> Floats:
+        t = fit.coefficients[..., 0] / np.sqrt(variance)
+        distance = critical - self._side * t if self._side else np.abs(t) - critical
+        distance = np.where(fit.bread[..., 0] > 1e12, _UNDEFINED if self._side else -1.0, distance)
+        return np.where(np.isfinite(distance), distance, _UNDEFINED)
+
+    def _rank(self, sweep: Sweep) -> int:
+        return sweep.rank + self._n_regressors
+
+    def _test(self, sweep: Sweep) -> tuple[Estimates, float, float]:
+        """The fit, its variance and the critical value."""
+        test = self._inference.alone(sweep, lenient=True)
+        fit = Estimates(*(field[0] for field in test.fit))
+        return fit, float(test.variance[0]), float(self._inference.critical(test.df)[0])
+
+    def _pieces(self, sweep: Sweep, fit: Estimates) -> tuple[Floats, Floats, Floats]:
+        """Each row's weight in the estimate, its residual, and its leverage in the whole design."""
+        regressors = sweep.residuals[1 : 1 + self._n_regressors]
+        influence = fit.bread @ regressors
+        leverage = sweep.leverage + regressors[0] ** 2 / max(sweep.moments[1, 1], 1e-22)
+        return influence, sweep.residuals[0] - fit.coefficients @ regressors, leverage
+
+    def _sandwich_changes(self, sweep: Sweep, fit: Estimates) -> Floats:
+        """Each row's own score leaves or joins exactly; the other rows' move to first order."""
+        inference, kept, x = self._inference, sweep.kept_rows, sweep.residuals[1]
+        influence, errors, leverage = self._pieces(sweep, fit)
+        side = 2 * kept - 1
+        room, full_room = (np.maximum(1 - side * h, 1e-9) for h in (sweep.leverage, leverage))
+        damping = np.where(kept, full_room, 1 / full_room) ** (
+            -LEVERAGE_POWERS.get(inference.cov_type, 0) / 2
+        )
+        scores = damping * influence * errors / np.where(kept, 1, room * full_room)
+
+        changes, pull = np.zeros((2, len(kept)))
+        factors = inference.corrections(sweep.kept[:, None], self._rank(sweep))
+        for (factor,), clusters, parts in zip(factors, self._clusters, self._parts, strict=True):
+            totals = clusters.spread(clusters.total(kept * scores))
+            changes += factor * scores * (parts.spread(parts.total(scores)) - 2 * side * totals)
+            pull += factor * totals * damping * kept
+        pulled = np.column_stack([pull * errors, pull * influence])
+        on_errors, on_influence = (pulled - sweep.off_controls(pulled)).T
+        on_influence += x * ratio(x @ pulled[:, 1], np.array(sweep.moments[1, 1]))
+        on_errors -= sweep.leverage * pulled[:, 0]
+        on_influence -= leverage * pulled[:, 1]
+        return changes + 2 * side * (
+            influence * on_errors / room + errors * on_influence / full_room
+        )

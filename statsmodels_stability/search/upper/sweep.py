@@ -1,0 +1,92 @@
+"""Residuals on the controls, kept up to date as rows are dropped and put back.
+
+Updates accumulate rounding, so a sweep only guides a search. A fresh refit confirms its result.
+"""
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints
+from ...design.problem import Problem
+from ...design.residuals import Residuals
+
+
+class Sweep(Residuals):
+    """Residuals that can be updated. Objectives keep their figures for it in `values`."""
+
+    def __init__(self, problem: Problem, kept: Floats) -> None:
+        super().__init__(problem, kept)
+        self.values: dict[object, float] = {}
+        self.work = costs.residuals(problem)
+
+    @classmethod
+    def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
+        return cls(problem, problem.kept(dropped))
+
+    def toggle_factors(self) -> Floats:
+        """Toggling row i subtracts this times the outer product of its residuals from `moments`."""
+        side = 2 * self.kept_rows - 1
+        room = side - self.leverage
+        room[np.abs(room) < 1e-9] = np.inf
+        return 1 / room
+
+    def toggled(self, unit: int) -> "Sweep":
+        """The sweep after dropping a kept unit, or putting back a dropped one."""
+        kept = self.kept.copy()
+        kept[unit] = 1 - kept[unit]
+        side = 1 - 2 * float(kept[unit])
+        if self.problem.units or not 1e-6 < (room := 1 - side * float(self.leverage[unit])) < 1e6:
+            return Sweep(self.problem, kept)
+        own = self.residuals[:, unit]
+        pull = (side / room * own)[:, None]
+        moments = self.moments - pull * own
+        if any(moments[a, a] < 1e-6 * self.moments[a, a] for a in range(len(own))):
+            return Sweep(self.problem, kept)
+
+        new = object.__new__(Sweep)
+        vars(new).update(vars(self), values={}, count=self.count + int(side))
+        basis = self.problem.controls.basis
+        group = basis.block.codes[unit] if basis.block else -1
+        root, row, stretch = basis.root[unit], basis.vectors[unit], 1.0
+        if group >= 0:
+            row = row - root * self._means[group]
+        direction = self._inverse @ row
+        hat = self._fitted(direction[:, None])[:, 0]
+        if basis.block and group >= 0:
+            members = basis.block.rows(group)
+            hat[members] += root * basis.root[members] / self._mass[group]
+            new._mass, new._means = self._mass.copy(), self._means.copy()
+            new._mass[group] -= side * root**2
+            new._means[group] -= side * root * row / new._mass[group]
+            stretch = self._mass[group] / new._mass[group]
+        gain = side * stretch / (1 - side * stretch * (row @ direction))
+        new._inverse = self._inverse + gain * direction[:, None] * direction
+        new.residuals = self.residuals + pull * hat
+        new.leverage = self.leverage + side / room * hat * hat
+        new.kept = new.kept_rows = kept
+        new.moments, new.work = moments, costs.toggle(self.problem)
+        return new
+
+    def after_greedy(self, direction: float, most: int) -> "Sweep":
+        """Drop up to `most` rows, each the one that most lowers `direction` times the slope.
+
+        This is `toggled` in a tight loop, for least squares on rows without absorbed effects. It
+        stops once the slope has crossed zero, and before any step that needs care.
+        """
+        vectors, inverse = self.problem.controls.basis.vectors, self._inverse.copy()
+        y, x = self.residuals * np.array([[direction], [1.0]])
+        kept, barred, room = self.kept.copy(), np.where(self.kept > 0, 0, np.inf), 1 - self.leverage
+        product, variance = direction * self.moments[0, 1], self.moments[1, 1]
+        least = 1e-6 * variance
+        for _ in range(most):
+            pull = kept * x / np.maximum(room, 1e-9)
+            products, variances = product - pull * y, variance - pull * x
+            row = (products / variances + barred).argmin()
+            if product <= 0 or not (kept[row] and room[row] > 1e-6 and variances.min() > least):
+                break
+            towards = inverse @ vectors[row]
+            hat, inverse = vectors @ towards, inverse + towards[:, None] * towards / room[row]
+            step = hat / room[row]
+            y, x, room = y + y[row] * step, x + x[row] * step, room - hat * step
+            product, variance, kept[row], barred[row] = products[row], variances[row], 0, np.inf
+        return self if kept.sum() == self.kept.sum() else Sweep(self.problem, kept)

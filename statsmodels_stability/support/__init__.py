@@ -1,0 +1,1 @@
+"""Settings, messages and process-wide state. Nothing here knows about regressions."""

@@ -1,1 +1,0 @@
-"""The conclusions that can be audited."""

@@ -1,1 +1,0 @@
-"""Ways of finding a set of rows that overturns a conclusion."""
