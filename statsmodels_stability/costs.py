@@ -12,6 +12,8 @@ from .design.problem import Problem
 
 # The fixed part of the work that `effort=1` allows for one coefficient.
 BASE_BUDGET = 1.5e9
+# A test has more to prove than a sign.
+TEST_EFFORT = 2
 # `gap=0` multiplies the effort.
 EXACT_EFFORT = 25
 
@@ -23,7 +25,7 @@ def budget(problem: Problem, effort: float, gap: float) -> float:
 
 def verifying_budget(problem: Problem, effort: float) -> float:
     """Enumeration, the certificates and a prerequisite may each have had a budget."""
-    return 3 * budget(problem, effort, gap=1)
+    return 3 * budget(problem, TEST_EFFORT * effort, gap=1)
 
 
 def fractional_budget(problem: Problem) -> float:
@@ -74,13 +76,15 @@ def scip_wait(n_rows: int, looseness: float) -> float:
 
 def enumeration_wait(work: float, done: float) -> float:
     """A certificate may get there first, so look again before committing the work."""
-    return min(work, 2 * done + 1e7)
+    return min(max(work, done + POLL * (done >= work)), 2 * done + 1e7)
 
 
 # Fits and witnesses.
 
 # A refit that costs more than this calls for a rough witness first, in case time runs out.
 SLOW_REFIT = 2e6
+# A library whose refit costs more than this confirms only the last witness.
+SLOW_LIBRARY_REFIT = 2e7
 # Past this much work on single rows, greedy removal drops batches.
 SINGLE_STEPS = 6e8
 # The work of one uninterrupted run of greedy steps.
@@ -94,6 +98,11 @@ def _width(problem: Problem) -> int:
 def refit(problem: Problem) -> float:
     width = problem.controls.dense.shape[1] + problem.variables.shape[1]
     return 2e5 + len(problem.y) * width * (25 + width / 3)
+
+
+def is_slow_fit(n_rows: int, n_columns: int) -> bool:
+    """Whether a library's SVD is worth avoiding."""
+    return n_rows * n_columns * (30 + n_columns) > 2e7
 
 
 def library_refit(problem: Problem) -> float:
@@ -136,7 +145,7 @@ def every_set(n_units: int, size: int, each: float) -> float:
 
 
 def sets_in_a_batch(each: float) -> int:
-    return max(1, min(4096, int(2e7 / each)))
+    return max(1, min(4096, int(5e6 / each)))
 
 
 def downdate_by_rows(problem: Problem, size: int) -> float:
@@ -154,8 +163,14 @@ def two_stage_from_moments(problem: Problem) -> float:
     return 4 * problem.variables.shape[1] ** 3
 
 
-def test_from_moments(problem: Problem) -> float:
-    return 500 + 4 * problem.n_units
+TEST_FROM_MOMENTS = 500
+
+
+def test_from_clusters(problem: Problem, n_clusters: int) -> float:
+    width = _width(problem) + 2
+    each = 1800 + width**2 * (2 + n_clusters / 25) + 10 * n_clusters
+    each += 3000 * bool(problem.controls.block and not problem.nests_block)
+    return each + bool(problem.units) * width**2 * (10 + width / 8)
 
 
 def robust_test_in_batch(problem: Problem, n_clusterings: int) -> float:
@@ -255,3 +270,65 @@ def scip_setup(n_rows: int) -> float:
 def scip_nodes(nodes: int, iterations: int, n_constraints: int, n_entries: int) -> float:
     size = n_constraints + n_entries / 10
     return nodes * (1e5 + 200 * size) + iterations * 20 * size
+
+
+# Certificates for robust tests.
+
+
+MOST_PATTERN_ENTRIES = 4e6
+
+
+def score_round(problem: Problem, width: int, local: bool, cells: bool) -> float:
+    each = 100 + (40 + 30 * local + 30 * cells) * width + width**2 / 2 + 150 * local + 1500 * cells
+    return 1e6 + 5e5 * local + 3e6 * cells + len(problem.y) * each + 40 * width**3
+
+
+def pattern_round(entries: float, n_buckets: int) -> float:
+    return 1e6 * n_buckets + 15 * entries
+
+
+def multiplier_tuning(width: int) -> float:
+    return 15 * (2e5 + 12 * width**3)
+
+
+def score_tables(problem: Problem, local: bool) -> float:
+    return 3e5 + local * (3e6 + 1500 * len(problem.y))
+
+
+# Proofs by cases.
+
+# An upper bound this small is worth trying to meet at once.
+SMALL_ANSWER = 5
+MOST_UNITS_FOR_CASES = 20_000
+
+
+DEEPEST_CASE = 9
+MOST_OUTLIERS = 20
+
+
+def cases_wait(lower: int) -> float:
+    """One more unit matters less, and takes more cases, the larger the bound."""
+    return 0 if lower <= 16 else 4 * BASE_BUDGET
+
+
+LONGEST_SCREEN = 12
+MOST_LISTING = 5e9
+
+
+def screen_entries(entries: int) -> float:
+    return 5e4 + 5 * entries
+
+
+def case_setup(problem: Problem) -> float:
+    return case_check(problem) / 2
+
+
+def case_check(problem: Problem) -> float:
+    return (
+        4e6 + 10 * refit(problem) + 2e7 * bool(problem.controls.block and not problem.nests_block)
+    )
+
+
+def sets_worth_a_case(problem: Problem, each: float, left: int) -> float:
+    """How many sets are better tried than split further."""
+    return min(6 * case_check(problem) * min(left, 3) / each, 5e5)

@@ -32,7 +32,7 @@ def quadratic_bound(condition, work=4e7):
                 break
     if search.certificate is None:
         return 1, 0.0, None
-    return *check(condition, search.certificate), search.certificate
+    return *check(condition, search.certificate)[:2], search.certificate
 
 
 def cone_certificate(condition, share, steps=np.inf, work=np.inf):
@@ -53,3 +53,9 @@ def box_certificate(condition, k):
     """A certificate by boxes, with the floor that an audit would choose."""
     ladder = FloorLadder(plain_cells(condition), condition.right[:, 0] ** 2)
     return Boxed(k, floor_terms(*ladder.best(k, True, 0), k, 0, 1))
+
+
+def finished(steps):
+    with np.errstate(all="ignore"):
+        for _ in steps:
+            pass

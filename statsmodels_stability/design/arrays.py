@@ -41,6 +41,10 @@ class Partition:
         """Sum rows within each group."""
         return self._members @ values
 
+    def largest(self, values: Floats) -> Floats:
+        """The largest row within each group, none of which may be empty."""
+        return np.maximum.reduceat(values[self._members.indices], self._members.indptr[:-1])
+
     def spread(self, per_group: Floats) -> Floats:
         """Give each row its group's value, and zero to rows outside every group."""
         return np.concatenate([per_group, np.zeros((1, *per_group.shape[1:]))])[self.codes]
@@ -50,6 +54,12 @@ class Partition:
         firsts = self._members.indices[self._members.indptr[:-1]]
         outer = other.codes[self.covered]
         return bool((outer == other.codes[firsts][self.codes[self.covered]]).all())
+
+    def padded(self, groups: Ints) -> Ints:
+        """A matrix with the rows of each of these groups, filled out with -1."""
+        steps = np.arange(self.sizes[groups].max())
+        places = np.minimum(self._members.indptr[groups][:, None] + steps, len(self.covered) - 1)
+        return np.where(steps < self.sizes[groups][:, None], self._members.indices[places], -1)
 
     def by_size(self) -> list[tuple[Ints, Ints]]:
         """For each group size: those groups, and a matrix with the rows of each."""

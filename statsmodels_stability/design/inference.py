@@ -1,19 +1,20 @@
 """A coefficient's two-sided test on any subsample, with the corrections that its library applies.
 
-`Inference.tests` is the one place that computes a standard error. Its callers differ only in how
-they come by the residuals. Wherever a figure is undefined it is NaN, never zero or infinite.
+`Inference.tests_from_scores` is the one place that computes a robust variance. Its callers differ
+only in how they come by the scores. A figure that is undefined is NaN, never zero or infinite.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .arrays import Floats, Ints, Partition, column_norms, ratio
+from .arrays import Floats, Ints, Partition, column_norms, ratio, top_sum
+from .levels import ColumnCount
 from .problem import SAFETY, Problem
 from .residuals import Residuals
+from .shape import Holders, Shape
 from .span import NOISE, orthonormalise
 
 # The power of 1 - leverage by which each heteroscedasticity-robust covariance divides.
@@ -60,11 +61,11 @@ class Covariance(NamedTuple):
 
 
 class Clustering(NamedTuple):
-    """One term of a cluster covariance. Rows of zero weight count towards `everywhere` alone."""
+    """One term of a cluster covariance. Rows of zero weight count towards `holders` alone."""
 
     sign: int
     live: Partition
-    everywhere: Partition
+    holders: Holders
 
 
 class Estimates(NamedTuple):
@@ -156,16 +157,21 @@ class Inference:
         self,
         covariance: Covariance,
         alpha: float,
-        n_columns: Callable[[Floats], Floats] | None,
+        n_columns: ColumnCount | None,
         unit_of_row: Ints,
         live_rows: Ints,
     ) -> None:
         self.cov_type, self.use_t, clusters, self._corrected, self._cluster_df = covariance
         self.alpha, self._n_columns = alpha, n_columns
         self.n_rows = len(unit_of_row)
-        self.units = Partition(unit_of_row)
+        n_units = int(unit_of_row.max()) + 1
+        self.unit_sizes = np.bincount(unit_of_row + 1, minlength=n_units + 1)[1:] * 1.0
         self.clusterings = [
-            Clustering(sign, *map(Partition.from_labels, (codes[live_rows], codes)))
+            Clustering(
+                sign,
+                Partition.from_labels(codes[live_rows]),
+                Holders(codes, unit_of_row, int(codes.max()) + 1, n_units),
+            )
             for sign, codes in zip((1, 1, -1), () if clusters is None else clusters.T, strict=False)
         ]
 
@@ -176,56 +182,76 @@ class Inference:
         distinct, index = np.unique(df, return_inverse=True)
         return -special.stdtrit(distinct, self.alpha / 2)[index].reshape(np.shape(df))
 
-    def rows_left(self, kept: Floats) -> Floats:
-        """For each column of unit weights, the rows that the library would count."""
-        return self.n_rows - self.units.sizes @ (1 - kept)
+    def without(self, sets: Ints) -> Shape:
+        """The shape that is left without each of some equal-sized sets."""
+        rows = self.n_rows - self.unit_sizes[sets].sum(axis=1)
+        if self.cov_type != "cluster":
+            return Shape(rows, [], None)
+        counts = [c.holders.count - c.holders.emptied(sets) for c in self.clusterings]
+        return Shape(rows, counts, self._n_columns(sets) if self._n_columns else None)
 
-    def cluster_counts(self, kept: Floats) -> list[Floats]:
-        present = 1 - self.units.spread(1 - kept)
-        return [
-            np.count_nonzero(c.everywhere.total(present), axis=0) * 1.0 for c in self.clusterings
-        ]
+    def loses_columns(self, dropped: Ints) -> bool:
+        """Whether a formula would make fewer columns without these units."""
+        count = self._n_columns
+        return bool(count and count(dropped[None])[0] < count.width)
 
-    def loses_columns(self, kept: Floats) -> bool:
-        """Whether a formula would make fewer columns under these unit weights."""
-        if self._n_columns is None:
-            return False
-        before, after = np.broadcast_to(self._n_columns(np.c_[np.ones(len(kept)), kept]), 2)
-        return bool(after < before)
+    def extreme_shapes(self, k: int) -> tuple[Shape, Shape]:
+        """Over removals of `k` units: the most rows and clusters with the fewest columns, and the
+        opposite. The first has the least corrections, and the second the most."""
+        count = self._n_columns if self.cov_type == "cluster" else None
+        holders = [c.holders for c in self.clusterings]
+        rows = np.array([[self.n_rows], [self.n_rows - top_sum(self.unit_sizes, k)]])
+        clusters = np.array([[[h.count], [h.count - h.most_emptied(k)]] for h in holders])
+        columns = [np.array([max(count.fewest(k), 1)]), np.array([count.width])] if count else None
+        least, most = (
+            Shape(rows[end], [c[end] for c in clusters], columns[end] if columns else None)
+            for end in (0, 1)
+        )
+        return least, most
 
-    def corrections(self, kept: Floats, rank: int | Ints) -> list[Floats]:
+    def corrections(self, shape: Shape, rank: Any) -> list[Floats]:
         """The signed small-sample factor on each term of a robust covariance."""
-        rows = self.rows_left(kept)
+        rows = shape.rows
         if self.cov_type != "cluster":
             return [rows / _positive(rows - rank) if self.cov_type == "HC1" else np.ones_like(rows)]
         if not self._corrected:
             return [c.sign * np.ones_like(rows) for c in self.clusterings]
-        shared = (rows - 1) / _positive(rows - (self._n_columns(kept) if self._n_columns else rank))
+        shared = (rows - 1) / _positive(rows - (rank if shape.columns is None else shape.columns))
         return [
             c.sign * count / _positive(count - 1) * shared
-            for c, count in zip(self.clusterings, self.cluster_counts(kept), strict=True)
+            for c, count in zip(self.clusterings, shape.clusters, strict=True)
         ]
 
-    def degrees_of_freedom(self, kept: Floats, rank: int | Ints) -> Floats:
-        residual = self.rows_left(kept) - rank
+    def degrees_of_freedom(self, shape: Shape, rank: Any) -> Floats:
+        residual = shape.rows - rank
         if self.cov_type == "cluster" and self._cluster_df and self.use_t:
-            return np.where(residual > 0, np.min(self.cluster_counts(kept)[:2], axis=0) - 1, 0)
+            return np.where(residual > 0, np.min(shape.clusters[:2], axis=0) - 1, 0)
         return residual
 
-    def tests_from_moments(self, fit: Estimates, kept: Floats, rank: int | Ints) -> Tests:
+    def tests_from_moments(self, fit: Estimates, shape: Shape, rank: Any) -> Tests:
         """Nonrobust tests, which need no rows."""
-        df = self.degrees_of_freedom(kept, rank)
+        df = self.degrees_of_freedom(shape, rank)
         exposure = np.sqrt(fit.bread[:, 0] / _positive(df))
         variance = exposure**2 * fit.residual_squares
         return Tests(fit, variance, df, variance, exposure)
+
+    def tests_from_scores(
+        self, fit: Estimates, scores: list[Floats], shape: Shape, rank: Any, length: Any = np.nan
+    ) -> Tests:
+        """From each clustering's scores, clusters by subsamples, and the influence's `length`."""
+        factors = np.array(self.corrections(shape, rank))
+        terms = factors * [np.einsum("nb,nb->b", s, s) for s in scores]
+        exposure = np.sqrt(np.abs(factors).sum(axis=0)) * length
+        df = self.degrees_of_freedom(shape, rank)
+        return Tests(fit, terms.sum(axis=0), df, np.abs(terms).sum(axis=0), exposure)
 
     def tests(
         self,
         fit: Estimates,
         residuals: Floats,
         leverage: Floats,
-        kept: Floats,
-        rank: int | Ints,
+        shape: Shape,
+        rank: Any,
         least_room: float = 1e-6,
     ) -> Tests:
         """Tests from each subsample's residuals on its controls.
@@ -238,26 +264,25 @@ class Inference:
         errors = residuals[0] - np.einsum("anb,ba->nb", regressors, fit.coefficients)
         if self.cov_type == "nonrobust":
             squares = np.einsum("nb,nb->b", errors, errors)
-            return self.tests_from_moments(fit._replace(residual_squares=squares), kept, rank)
+            return self.tests_from_moments(fit._replace(residual_squares=squares), shape, rank)
         influence = np.einsum("anb,ba->nb", regressors, fit.bread)
         if power := LEVERAGE_POWERS.get(self.cov_type):
             room = 1 - leverage - influence * regressors[0]
             idle = np.abs(influence) <= _NO_INFLUENCE * column_norms(influence)
             room = np.where(room > least_room, room, np.where(idle, np.inf, np.nan))
             influence = influence / room ** (power / 2)
-        scores, factors = influence * errors, np.array(self.corrections(kept, rank))
+        scores = influence * errors
         sums = [c.live.total(scores) for c in self.clusterings] or [scores]
-        terms = factors * [np.einsum("nb,nb->b", s, s) for s in sums]
-        exposure = np.sqrt(np.abs(factors).sum(axis=0)) * column_norms(influence)
-        df = self.degrees_of_freedom(kept, rank)
-        return Tests(fit, terms.sum(axis=0), df, np.abs(terms).sum(axis=0), exposure)
+        return self.tests_from_scores(fit, sums, shape, rank, column_norms(influence))
 
-    def batch(self, problem: Problem, kept: Floats, rank: Ints) -> Tests:
-        """Under each column of unit weights. Meaningless where the controls turn collinear."""
+    def batch(self, problem: Problem, sets: Ints, rank: Ints) -> Tests:
+        """Without each of some sets. Meaningless where the controls turn collinear."""
         controls, variables = problem.controls.basis.dense_vectors(), problem.variables
+        kept = np.ones((problem.n_units, len(sets)))
+        kept[sets, np.arange(len(sets))[:, None]] = 0.0
         width, weights = controls.shape[1], problem.per_row(kept)
         outer = (controls[:, :, None] * controls[:, None, :]).reshape(len(controls), -1)
-        grams = (weights.T @ outer).reshape(kept.shape[1], width, width)
+        grams = (weights.T @ outer).reshape(len(sets), width, width)
         inverses = np.linalg.inv(grams + 1e-14 * np.eye(width))
         residuals = []
         for column in variables.T:
@@ -267,21 +292,21 @@ class Inference:
         fit = estimates(np.einsum("anb,cnb->bac", stacked, stacked), problem.regressors.shape[1])
         leverage: Floats = np.zeros(1)
         if LEVERAGE_POWERS.get(self.cov_type):
-            leverage = weights * (outer @ inverses.reshape(kept.shape[1], -1).T)
-        return self.tests(fit, stacked, leverage, kept, rank)
+            leverage = weights * (outer @ inverses.reshape(len(sets), -1).T)
+        return self.tests(fit, stacked, leverage, self.without(sets), rank)
 
     def alone(self, subsample: Residuals, lenient: bool = False) -> Tests:
         """One test. `lenient` lets a search pass over rows that are fitted almost exactly."""
         n_regressors = subsample.problem.regressors.shape[1]
-        rank, kept = subsample.rank + n_regressors, subsample.kept[:, None]
+        rank, shape = subsample.rank + n_regressors, self.without(subsample.dropped[None])
         fit = estimates(subsample.moments[None], n_regressors)
         if self.cov_type == "nonrobust":
-            return self.tests_from_moments(fit, kept, rank)
+            return self.tests_from_moments(fit, shape, rank)
         counted = subsample.kept_rows
         if lenient and LEVERAGE_POWERS.get(self.cov_type):
             counted = counted * (subsample.leverage < 1 - 1e-6)
         residuals = (subsample.residuals[: 1 + n_regressors] * counted)[:, :, None]
-        return self.tests(fit, residuals, (subsample.leverage * counted)[:, None], kept, rank)
+        return self.tests(fit, residuals, (subsample.leverage * counted)[:, None], shape, rank)
 
     def fresh(self, problem: Problem, kept: Floats, projected: bool = False) -> FreshTest:
         """The test under unit weights that leave the coefficient identified.
@@ -303,9 +328,8 @@ class Inference:
             variables[:, 0] -= (variables[:, 1:split] - fitted) @ fit.coefficients[0]
             variables[:, 1:split] = fitted
         leverage, rank = basis.leverage(), basis.rank + split - 1
-        test = self.tests(
-            fit, variables.T[:, :, None], leverage[:, None], kept[:, None], rank, 1e-9
-        )
+        shape = self.without(np.flatnonzero(kept == 0)[None])
+        test = self.tests(fit, variables.T[:, :, None], leverage[:, None], shape, rank, 1e-9)
         slope, variance, gross = abs(fit.coefficients[0, 0]), test.variance[0], test.gross[0]
 
         noise = (

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from .arrays import Floats, Ints, Mask
+from .shape import Holders
 
 
 class Factor(NamedTuple):
@@ -86,22 +87,21 @@ class ColumnCount:
     """The width of the design once some units are gone. A row of unit -1 never goes."""
 
     def __init__(self, levels: Levels, unit_of_row: Ints, unit_of_lost: Ints) -> None:
-        self._levels = levels
+        self._levels, self.width = levels, levels.width
         units, n_units = np.r_[unit_of_row, unit_of_lost], int(unit_of_row.max()) + 1
-        self._holders = []
-        for factor in levels.factors:
-            codes = np.r_[factor.codes, factor.lost_codes]
-            pinned = np.isin(np.arange(factor.size), codes[units < 0])
-            held = (codes >= 0) & (units >= 0)
-            members = sparse.csr_matrix(
-                (np.ones(held.sum()), (codes[held], units[held])), shape=(factor.size, n_units)
-            )
-            self._holders.append(members[~pinned].sign())
+        self._holders = [
+            Holders(np.r_[factor.codes, factor.lost_codes], units, factor.size, n_units)
+            for factor in levels.factors
+        ]
 
-    def __call__(self, kept: Floats) -> Floats:
-        """For each column of unit weights."""
-        gone = [np.count_nonzero(holders @ kept == 0, axis=0) * 1.0 for holders in self._holders]
-        return self._levels.width - self._levels.emptied(gone)
+    def fewest(self, k: int) -> float:
+        """A lower bound on the width after `k` units go."""
+        gone = [np.array([holders.most_emptied(k)]) for holders in self._holders]
+        return float(self.width - self._levels.emptied(gone)[0])
+
+    def __call__(self, sets: Ints) -> Floats:
+        """For each of some equal-sized sets of units."""
+        return self.width - self._levels.emptied([h.emptied(sets) for h in self._holders])
 
 
 def _surviving(coding: Coding, present: Mask) -> Mask:

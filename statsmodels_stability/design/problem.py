@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints, Partition, column_norms
+from .arrays import Floats, Ints, Mask, Partition, column_norms
 from .dummies import SparseDirection, sparse_directions
 from .span import NOISE, Basis, Span, orthonormalise
 
@@ -55,6 +55,8 @@ class Problem:
         The other exogenous columns, and the row weights.
     units
         The groups that are dropped whole, or None when rows are dropped.
+    protected
+        The units that may not be dropped, if any. A bound may ignore this, and is then looser.
     """
 
     y: Floats
@@ -63,6 +65,11 @@ class Problem:
     controls: Span
     value: float = 0.0
     units: Partition | None = None
+    protected: Mask | None = None
+
+    @cached_property
+    def droppable(self) -> Mask:
+        return np.ones(self.n_units, dtype=bool) if self.protected is None else ~self.protected
 
     @property
     def n_units(self) -> int:
@@ -131,9 +138,8 @@ class Problem:
         if self.units or not block or block.sizes.max() > 2:
             return self
         alone = block.count + np.arange(len(self.y))
-        return replace(
-            self, units=Partition.from_labels(np.where(block.codes < 0, alone, block.codes))
-        )
+        pairs = Partition.from_labels(np.where(block.codes < 0, alone, block.codes))
+        return replace(self, units=pairs, protected=pairs.total(1.0 * self.droppable) == 0)
 
     def with_dense_controls(self, extra: Floats | None = None) -> "Problem":
         """The same problem with its fixed effects as columns, and any `extra` weighted controls."""
@@ -143,10 +149,24 @@ class Problem:
         columns = [span.columns()] + ([] if extra is None else [extra / span.root[:, None]])
         return replace(self, controls=Span(np.hstack(columns), None, span.root))
 
+    @cached_property
+    def unit_of_row(self) -> Ints:
+        return self.units.codes if self.units else np.arange(len(self.y))
+
+    @cached_property
+    def cells_in_units(self) -> Ints:
+        """For each unit, the fixed effects that leave with it, if they all leave whole."""
+        block = self.controls.block
+        if not (block and self.nests_block):
+            return np.zeros(self.n_units, dtype=np.intp)
+        owners = np.zeros(block.count, dtype=np.intp)
+        owners[block.codes[block.covered]] = self.unit_of_row[block.covered]
+        return np.bincount(owners, minlength=self.n_units)
+
     def per_unit(self, per_row: Floats) -> Floats:
         return self.units.total(per_row) if self.units else per_row
 
-    def per_row(self, per_unit: Floats) -> Floats:
+    def per_row(self, per_unit: Any) -> Any:
         return per_unit[self.units.codes] if self.units else per_unit
 
     def kept(self, dropped: Ints) -> Floats:

@@ -111,8 +111,11 @@ class FittedModel(ABC):
         """The user's own call, on a subsample."""
 
     @abstractmethod
-    def printed_on(self, kept: Subsample) -> list[Printed]:
-        """What a refit prints for each coefficient of the full model; NaN wherever it fails."""
+    def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
+        """What a refit prints for each coefficient of the full model; NaN wherever it fails.
+
+        Unless `quick`, it must also round as the user's own call would.
+        """
 
     @cached_property
     def levels(self) -> Levels | None:

@@ -23,6 +23,7 @@ class PreparedModel:
     def __init__(self, model: FittedModel, settings: Settings, groups: Any = None) -> None:
         self.model = model
         self.settings = settings
+        self._reprinted: dict[bool, list[Printed]] = {}
         self.roles = Roles([], [])
         if model.instrument is not None:
             self.roles = assign_roles(model.exog, model.instrument, model.names)
@@ -39,16 +40,18 @@ class PreparedModel:
 
     @property
     def printed(self) -> list[Printed]:
-        return self.model.printed or self.reprinted
+        return self.model.printed or self.reprinted(quick=True)
 
     def pvalue(self, column: int) -> float | None:
         """The fit's own, if a test is audited."""
         return self.printed[column].pvalue(self.settings.value) if self.inference else None
 
-    @cached_property
-    def reprinted(self) -> list[Printed]:
+    def reprinted(self, quick: bool) -> list[Printed]:
         """The figures of a refit that drops nothing."""
-        return self.model.printed_on(self.subsample(np.zeros(0, dtype=np.intp)))
+        if quick not in self._reprinted:
+            everything = self.subsample(np.zeros(0, dtype=np.intp))
+            self._reprinted[quick] = self.model.printed_on(everything, quick)
+        return self._reprinted[quick]
 
     @cached_property
     def _exogenous(self) -> list[int]:
@@ -67,7 +70,7 @@ class PreparedModel:
         """Do the work that coefficients share, so that no worker repeats it."""
         self.design  # noqa: B018
         if self.inference:
-            self.reprinted  # noqa: B018
+            self.reprinted(quick=True)
 
     def problem(self, column: int) -> Problem:
         model, (endogenous, excluded) = self.model, self.roles

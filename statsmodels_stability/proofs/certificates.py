@@ -4,6 +4,7 @@ The ranges keep every product that a checker forms far from underflow and overfl
 margin for rounding would no longer hold. Searches work in single precision, well within them.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -105,6 +106,78 @@ class Quadratic:
         return "absorbed quadratic" if self.absorbed else "quadratic"
 
 
+@dataclass(frozen=True)
+class Multipliers:
+    """The free scalars of a certificate for a test.
+
+    Attributes
+    ----------
+    first, second, correlation, twist
+        The diagonal of `Π`, the correlation of its symmetric part, and its skew part.
+    balance, cell_split, drift, drift_balance, split
+        The rates at which four kinds of product are split into squares.
+    kept_share
+        The share of `q` that is bounded by the kept Gram matrix itself, and needs no floor.
+    """
+
+    first: float
+    second: float
+    correlation: float
+    twist: float
+    balance: float
+    cell_split: float
+    drift: float
+    drift_balance: float
+    kept_share: float
+    split: float
+
+    def __post_init__(self) -> None:
+        ranges = {"correlation": (-0.9999, 0.9999), "twist": (-1e6, 1e6), "kept_share": (0, 1)}
+        ranges |= dict.fromkeys(["first", "second"], (1e-6, 1e6))
+        for name, value in vars(self).items():
+            low, high = ranges.get(name, (1e-3, 1e3))
+            require(
+                type(value) in (int, float) and low <= value <= high, f"`{name}` is out of range"
+            )
+
+    @property
+    def form(self) -> Floats:
+        linked = self.correlation * math.sqrt(self.first * self.second)
+        return np.array([[self.first, linked], [linked, self.second]])
+
+    @property
+    def sides(self) -> Floats:
+        """The rates for `λ` and for `μ`."""
+        return np.array([self.balance, 1 / self.balance])
+
+    @property
+    def drift_rates(self) -> Floats:
+        return self.drift * np.array([self.drift_balance, 1 / self.drift_balance])
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """A test keeps its verdict against `units`.
+
+    `absorbed` says that fixed effects are cells, and `patterns` that blocks are enumerated.
+    """
+
+    method: ClassVar[str] = "scores"
+    units: int
+    absorbed: bool
+    patterns: bool
+    floor: GramFloor
+    multipliers: Multipliers
+    centre: Floats
+    weights: Floats
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+        require(type(self.absorbed) is type(self.patterns) is bool, "a switch is not true or false")
+        _reals("centre", self.centre, 1, 0, 1)
+        _reals("weights", self.weights, 1, SMALLEST)
+
+
 @dataclass(frozen=True, eq=False)
 class Boxed:
     """From this floor, the boxes around any set of at most `units` rows come out empty.
@@ -131,7 +204,41 @@ class Solved:
         _count("units", self.units, 1)
 
 
-Certificate = Cones | Quadratic | Boxed | Solved
+Certificate = Cones | Quadratic | Scored | Boxed | Solved
+
+
+# The free numbers in a conclusion's conditions.
+Guide = tuple[float, ...]
+
+
+def _check_guide(guide: Guide) -> None:
+    sized = all(type(number) in (int, float) and 1e-6 <= abs(number) <= 1e6 for number in guide)
+    require(len(guide) <= 3 and sized, "`guide` holds a value outside its range")
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A certificate for each condition of a case. With none, all of its sets are tried."""
+
+    guide: Guide
+    conditions: tuple[Certificate, ...]
+
+    def __post_init__(self) -> None:
+        _check_guide(self.guide)
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A proof by cases against `units`. Depth first, each step splits a case or closes it."""
+
+    units: int
+    steps: tuple[int | Leaf, ...]
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+        for step in self.steps:
+            if not isinstance(step, Leaf):
+                _count("steps", step)
 
 
 @dataclass(frozen=True)
@@ -148,15 +255,22 @@ class Proof:
         Every set that is smaller than this, and that the certificates leave, was tried.
     prerequisite
         The proof for a conclusion that must fall first.
+    guide
+        The free numbers in the conditions. None asks for the conditions of format version 1.
+    cases
+        A proof by cases, if one went further.
     """
 
     horizon: int = 0
     conditions: tuple[tuple[Certificate, ...], ...] = ()
     enumerated: int = 1
     prerequisite: "Proof | None" = None
+    guide: Guide | None = None
+    cases: Tree | None = None
 
     def __post_init__(self) -> None:
         _count("horizon", self.horizon)
         _count("enumerated", self.enumerated)
+        _check_guide(self.guide or ())
         most = max(map(len, self.conditions), default=0)
         require(most <= MOST_CERTIFICATES_A_CONDITION, "a condition has too many certificates")

@@ -3,28 +3,42 @@
 import math
 
 from .allowance import Allowance
-from .certificates import Boxed, Certificate, Cones, InvalidCertificate, Quadratic, Solved, require
+from .certificates import (
+    Boxed,
+    Certificate,
+    Cones,
+    InvalidCertificate,
+    Quadratic,
+    Scored,
+    Solved,
+    require,
+)
 from .checkers.boxes import Boxes, check_boxes
 from .checkers.cones import can_cover, check_cones
 from .checkers.quadratic import check_quadratic
-from .conditions import Condition, Determinant
+from .checkers.robust_test import check_scores
+from .checkers.screen import Screen
+from .conditions import Condition, Determinant, RobustTest
 
 
 def check(
     condition: Condition, certificate: Certificate, allowance: Allowance | None = None
-) -> tuple[int, float]:
-    """The least whole units, and the least weight, that the certificate does not rule out."""
-    if isinstance(certificate, Quadratic):
+) -> tuple[int, float, Screen | None]:
+    """The least whole units and weight that the certificate does not rule out, and any screen."""
+    if isinstance(condition, RobustTest) and isinstance(certificate, Scored):
+        units, screen = check_scores(condition, certificate)
+        return units, 0.0, screen
+    if isinstance(certificate, Quadratic) and not isinstance(condition, RobustTest):
         return check_quadratic(condition, certificate)
-    if not isinstance(condition, Determinant):
+    if not isinstance(condition, Determinant) or isinstance(certificate, Scored):
         raise InvalidCertificate(f"no certificate called {certificate.method!r} applies here")
     if isinstance(certificate, Cones):
         require(can_cover(condition), "the problem is too large for cones")
         weight = check_cones(condition, certificate, allowance)
-        return math.ceil(weight), weight
+        return math.ceil(weight), weight, None
     if isinstance(certificate, Boxed):
-        return check_boxes(condition, certificate, allowance), 0.0
-    return 1, 0.0  # A solver's word, which nothing here can check.
+        return check_boxes(condition, certificate, allowance), 0.0, None
+    return 1, 0.0, None  # A solver's word, which nothing here can check.
 
 
 class Claim:
@@ -45,7 +59,7 @@ class Claim:
 
     def offer(self, certificate: Certificate) -> None:
         """Check a certificate, and keep it if it proves something new."""
-        units, weight = check(self.condition, certificate, self._allowance)
+        units, weight, _ = check(self.condition, certificate, self._allowance)
         if units > self.checked or (self._for_units is None and weight > 0):
             self.checked, self._for_units = units, certificate
         if weight > self.weight:

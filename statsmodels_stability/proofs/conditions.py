@@ -1,10 +1,13 @@
 """Conditions that, while they hold, keep a conclusion standing. Certificates prove conditions."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.arrays import Floats
+from ..design.arrays import Floats, Partition, column_norms
+from ..design.case import Case
 from ..design.problem import Problem
 
 
@@ -48,6 +51,53 @@ class Determinant:
 
 
 @dataclass(frozen=True, eq=False)
+class Penalised:
+    """`left' M(w) right` stays above `penalty' M(w) penalty`, with sides as in `Determinant`."""
+
+    problem: Problem
+    left: Floats
+    right: Floats
+    penalty: Floats
+    rounding: float
+
+
+def positive_form(case: Case, form: Floats) -> "Condition | None":
+    """That a form in the kept cross-products of `case.variables` stays positive.
+
+    None unless it starts so, and has one positive and at most two negative directions.
+    """
+    if not np.isfinite(form).all():
+        return None
+    vectors, triangle = np.linalg.qr(case.variables)
+    placed = triangle @ (form + form.T) @ triangle.T / 2
+    values, axes = np.linalg.eigh(placed)
+    size, problem = float(np.abs(values).max()), case.problem
+    # Leaving out a positive direction is safe; a negative one must be within rounding.
+    if not values.sum() > 1e-9 * size or values[2:-1].min(initial=0.0) < -1e-14 * size:
+        return None
+    lengths = np.sqrt(np.maximum(-values, 0))
+    p, q = vectors @ axes[:, -1] * math.sqrt(values[-1]), vectors @ axes[:, 0] * lengths[0]
+    # Fix the signs, which `eigh` leaves open, by the data.
+    p, q = (
+        side * math.copysign(1, side @ case.variables @ np.cos(np.arange(len(form))))
+        for side in (p, q)
+    )
+    length = float(np.linalg.norm(p + q))
+    gain = np.abs(form).sum() * float(column_norms(case.variables).max()) ** 2 / length**2
+    sides = ((p + q) / length)[:, None], ((p - q) / length)[:, None]
+    rounding = problem.rounding * (1 + gain)
+    if not p @ p - q @ q > 1e-9 * size:
+        return None
+    if len(values) < 3 or values[1] >= -1e-14 * size:
+        return Determinant(problem.for_proofs, *sides, rounding)
+    return Penalised(problem, *sides, vectors @ axes[:, 1] * lengths[1] / length, rounding)
+
+
+def can_project(problem: Problem) -> bool:
+    return len(problem.y) * problem.controls.basis.rank <= 2e7
+
+
+@dataclass(frozen=True, eq=False)
 class Projection:
     """`x' P(w) y` stays positive, where `P(w)` projects on the excluded instruments.
 
@@ -78,4 +128,40 @@ class Projection:
         return cls(enlarged, sides, instruments, controls, problem.rounding * magnified)
 
 
-Condition = Determinant | Projection
+@dataclass(frozen=True, eq=False)
+class RobustTest:
+    """One vector of an estimate and its cluster scores stays longer than another.
+
+    The influence `ã` is the kept residual of `influence` on the controls and `regressor`, but with
+    a product of 1 with `regressor` if there is one. The errors `e` are the kept residual of
+    `errors`. The estimate is `ã·outcome`, and a cluster's score is its sum of `ã e`.
+
+    Attributes
+    ----------
+    clusters
+        The clusterings; None where each row is a cluster.
+    supporting
+        For each, whether its scores are in the vector that must stay the longer.
+    role
+        Whether the estimate "supports" that vector, "opposes" it, or "adds" to its length.
+    factors
+        Given how many units go, each clustering's root correction times the critical value, at
+        their least for those that support and at their most for the others.
+    leverage_power
+        The power of 1 - leverage by which a squared score is divided.
+    """
+
+    problem: Problem
+    regressor: Floats
+    influence: Floats
+    errors: Floats
+    outcome: Floats
+    clusters: list[Partition | None]
+    supporting: list[bool]
+    role: str
+    factors: Callable[[int], list[float]]
+    leverage_power: int
+    rounding: float
+
+
+Condition = Determinant | Penalised | Projection | RobustTest

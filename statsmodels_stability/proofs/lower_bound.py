@@ -3,6 +3,7 @@
 An audit fills one in as its searches go, and `verify` fills one in from a saved proof.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from .. import costs
 from ..design.arrays import Ints
 from .allowance import Allowance
-from .certificates import Proof, require
+from .branching import Branching, try_sets
+from .certificates import Guide, Leaf, Proof, Tree, require
 from .checkers.enumeration import subsets
 from .claim import Claim
 from .conclusions.base import Conclusion
@@ -34,13 +36,30 @@ class LowerBound:
     def __init__(self, conclusion: Conclusion, allowance: Allowance | None = None) -> None:
         self.conclusion, self._allowance = conclusion, allowance or Allowance()
         self.horizon = 0
+        self._guide: Guide | None = None
+        self._tree: Tree | None = None
         self.claims: list[Claim] = []
         self.inherited: LowerBound | None = None
         self._enumerated = self._enumerated_without_scip = 1
 
-    def open_claims(self, horizon: int) -> None:
-        self.horizon = horizon
-        self.claims = [Claim(c, self._allowance) for c in self.conclusion.conditions(horizon)]
+    def open_claims(self, horizon: int, guide: Guide | None) -> None:
+        self.horizon, self._guide = horizon, guide
+        self.claims = [
+            Claim(c, self._allowance) for c in self.conclusion.conditions(horizon, guide)
+        ]
+
+    def branch(self, k: int) -> Branching:
+        return Branching(self.conclusion, k, self._allowance)
+
+    def offer_cases(self, branching: Branching) -> None:
+        """Keep a proof by cases, if it is complete and proves more."""
+        complete = branching.conclusion is self.conclusion and branching.case is None
+        if complete and branching.k >= self._by_cases:
+            self._tree = branching.tree
+
+    @property
+    def _by_cases(self) -> int:
+        return self._tree.units + 1 if self._tree else 1
 
     def _least(self, bounds: list[int]) -> int:
         return max(1, min(self.horizon, *bounds)) if bounds else 1
@@ -52,13 +71,15 @@ class LowerBound:
 
     @property
     def units(self) -> int:
-        return max(self.certified, self._enumerated, self.inherited.units if self.inherited else 1)
+        inherited = self.inherited.units if self.inherited else 1
+        return max(self.certified, self._by_cases, self._enumerated, inherited)
 
     @property
     def checked(self) -> int:
         """The part of `units` that does not rest on SCIP."""
         return max(
             self._least([claim.checked for claim in self.claims]),
+            self._by_cases,
             self._enumerated_without_scip,
             self.inherited.checked if self.inherited else 1,
         )
@@ -72,6 +93,8 @@ class LowerBound:
     def method(self) -> str:
         if self.units == self.certified:
             return min(self.claims, key=lambda claim: claim.units).method if self.claims else "none"
+        if self.units == self._by_cases:
+            return "cases"
         inherited = self.inherited if self.units > self._enumerated else None
         return inherited.method if inherited else "enumeration"
 
@@ -79,11 +102,13 @@ class LowerBound:
     def proof(self) -> Proof:
         certificates = tuple(claim.certificates for claim in self.claims)
         prerequisite = self.inherited.proof if self.inherited else None
-        return Proof(self.horizon, certificates, self._enumerated, prerequisite)
+        return Proof(
+            self.horizon, certificates, self._enumerated, prerequisite, self._guide, self._tree
+        )
 
     def enumeration_work(self, size: int) -> float:
         each = self.conclusion.clearing_work(size)
-        return costs.every_set(self.conclusion.problem.n_units, size, each)
+        return costs.every_set(int(self.conclusion.problem.droppable.sum()), size, each)
 
     def try_every_set(self) -> Iterator[float | Ints]:
         """Try the sets of `units` units, and raise the bound if the conclusion stands on all.
@@ -91,19 +116,14 @@ class LowerBound:
         Yields the work as it goes, and each set on which it may not stand.
         """
         conclusion, size, proved = self.conclusion, self.units, True
-        each = conclusion.clearing_work(size)
-        for sets in subsets(conclusion.problem.n_units, size, costs.sets_in_a_batch(each)):
-            undecided = sets[~conclusion.clears(sets)]
-            yield len(sets) * each
-            for dropped in undecided:
-                yield conclusion.verdict_work
-                self._allowance.spend(costs.refit(conclusion.problem))
-                if not conclusion.stands(dropped):
-                    proved = False
-                    yield dropped
-            if self.units > size:
-                return
-        if proved:
+        batch = costs.sets_in_a_batch(conclusion.clearing_work(size))
+        units = np.flatnonzero(conclusion.problem.droppable)
+        batches = (units[sets] for sets in subsets(len(units), size, batch))
+        wanted = itertools.takewhile(lambda _: self.units == size, batches)
+        for step in try_sets(conclusion, wanted, self._allowance):
+            proved &= not isinstance(step, np.ndarray)
+            yield step
+        if proved and self.units == size:
             if self.checked == size:
                 self._enumerated_without_scip = size + 1
             self._enumerated = size + 1
@@ -112,7 +132,7 @@ class LowerBound:
         """Check a saved proof, repeating its enumeration as far as `claimed` needs."""
         conclusion = self.conclusion
         if any(proof.conditions):  # Without a certificate, no condition proves anything.
-            self.open_claims(min(proof.horizon, conclusion.problem.n_units + 1))
+            self.open_claims(min(proof.horizon, conclusion.problem.n_units + 1), proof.guide)
             require(len(self.claims) == len(proof.conditions), "it has other conditions")
             for claim, certificates in zip(self.claims, proof.conditions, strict=True):
                 for certificate in certificates:
@@ -120,11 +140,24 @@ class LowerBound:
         if proof.prerequisite and conclusion.prerequisite:
             self.inherited = LowerBound(conclusion.prerequisite, self._allowance)
             self.inherited.replay(proof.prerequisite, claimed)
+        if proof.cases and self.units < claimed:
+            branching = self.branch(proof.cases.units)
+            for step in proof.cases.steps:
+                if isinstance(step, Leaf):
+                    _expect_to_stand(branching.close(step))
+                else:
+                    branching.split(step)
+            self.offer_cases(branching)
         sizes = range(self.units, min(claimed, proof.enumerated))
         for size in sizes:
             self._allowance.spend(self.enumeration_work(size))
-        for size in sizes:
-            if any(isinstance(step, np.ndarray) for step in self.try_every_set()):
-                raise NotProved(
-                    f"a set of {size} overturns it, or leaves a test that cannot be computed"
-                )
+        for _ in sizes:
+            _expect_to_stand(self.try_every_set())
+
+
+def _expect_to_stand(steps: Iterator[float | Ints]) -> None:
+    for step in steps:
+        if isinstance(step, np.ndarray):
+            raise NotProved(
+                f"a set of {len(step)} overturns it, or leaves a test that cannot be computed"
+            )

@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass
 
+from .. import costs
 from ..design.arrays import Floats, Ints
 from ..proofs.certificates import Proof
 from ..proofs.claim import Claim
@@ -36,15 +37,23 @@ class Ledger:
     def __init__(self, conclusion: Conclusion, gap: float) -> None:
         self.conclusion = conclusion
         self.gap = gap
-        self.witness = Witness(
-            conclusion.verdict,
-            conclusion.problem.n_units,
-            conclusion.verdict_work,
-            conclusion.widened,
-        )
+        # A slow library refits only the set that is to be reported.
+        self._provisional = conclusion.library_work > costs.SLOW_LIBRARY_REFIT
+        self.witness = self._new_witness(self._provisional)
         numerator = conclusion.numerator
         self.fractional = FractionalWitness(numerator) if numerator else None
         self.proved = LowerBound(conclusion)
+
+    def _new_witness(self, provisional: bool) -> Witness:
+        conclusion = self.conclusion
+        confirm = conclusion.own_verdict if provisional else conclusion.verdict
+        work = conclusion.verdict_work + (not provisional) * conclusion.library_work
+        return Witness(confirm, conclusion.problem.n_units, work, conclusion.widened)
+
+    def _confirm_witness(self) -> None:
+        if self._provisional:
+            history, self.witness = self.witness.history, self._new_witness(False)
+            any(self.witness.offer(*entry) for entry in [*history[:-4:-1], *history[:1]])
 
     @property
     def lower(self) -> int:
@@ -93,6 +102,7 @@ class Ledger:
         return self.proved
 
     def bounds(self, stopped: str) -> Bounds:
+        self._confirm_witness()
         witness, fractional, weight = self.witness, self.fractional, self.consistent().weight
         if self.closed and witness.verdict:
             stopped = "exact" if self.lower == witness.size else "gap"

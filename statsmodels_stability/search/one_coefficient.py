@@ -8,10 +8,11 @@ import numpy as np
 
 from .. import costs
 from ..proofs.conclusions.base import Conclusion
+from ..proofs.conclusions.significance import Significance
 from .ledger import Bounds, Ledger
 from .lower.prover import Prover
 from .schedule import Schedule
-from .strategy import horizon
+from .strategy import guide_for, horizon
 from .upper.finder import Finder
 
 
@@ -31,7 +32,8 @@ def audit(
         return Bounds(verdict.estimate, 0, how, nothing, verdict, how, "exact", *weights)
 
     ledger, stopped = _tighten(conclusion, effort, gap, deadline, report)
-    return ledger.bounds(stopped)
+    with np.errstate(all="ignore"):
+        return ledger.bounds(stopped)
 
 
 def _tighten(
@@ -41,7 +43,11 @@ def _tighten(
     deadline: float,
     report: Callable[[int, int | None], None] | None = None,
 ) -> tuple[Ledger, str]:
-    limit = costs.budget(conclusion.problem, effort, gap)
+    limit = costs.budget(
+        conclusion.problem,
+        effort * (costs.TEST_EFFORT if isinstance(conclusion, Significance) else 1),
+        gap,
+    )
     ledger, schedule = Ledger(conclusion, gap), Schedule(deadline)
     proved = ledger.proved
 
@@ -61,7 +67,8 @@ def _tighten(
         schedule.work = 0.0
         if schedule.out_of_time:
             return ledger, "time_limit"
-        proved.open_claims(int(horizon(conclusion, ledger.witness.size)))
+        reach = int(horizon(conclusion, ledger.witness.size, ledger.witness.dropped))
+        proved.open_claims(reach, guide_for(conclusion, reach, ledger.witness.dropped))
         prover = Prover(ledger, schedule, finder)
         schedule.add(finder.better_witness())
         stopped = schedule.run(limit, prover.finished, show)

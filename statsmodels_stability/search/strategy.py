@@ -1,14 +1,24 @@
-"""How each kind of conclusion is attacked, and how far its conditions should reach."""
+"""How each kind of conclusion is attacked, and which of its conditions to try to prove."""
 
 import bisect
 import math
+from collections.abc import Callable
 
-from ..design.arrays import top_sum
+import numpy as np
+
+from ..design.arrays import Floats, Ints, largest, top_sum
+from ..design.case import Case
+from ..design.residuals import Residuals
+from ..proofs.certificates import Guide
+from ..proofs.checkers.polarise import project
 from ..proofs.conclusions.base import Conclusion
-from ..proofs.conclusions.forms import RobustError
 from ..proofs.conclusions.instrumented import InstrumentedSign
 from ..proofs.conclusions.significance import Significance
+from ..proofs.conditions import Condition, Penalised, Projection, RobustTest
 from ..proofs.numerator import Numerator
+from .lower.climb import Climb
+from .lower.quadratic_search import QuadraticSearch
+from .lower.score_search import ScoreSearch
 from .upper.objectives import Minor, Objective, Slope, TwoStage
 from .upper.statistic import Statistic
 
@@ -27,25 +37,91 @@ def objectives(conclusion: Conclusion) -> list[Objective]:
     return [slope, TwoStage(problem, ratio=False)]
 
 
-def horizon(conclusion: Conclusion, upper: int) -> int:
+def climb_for(condition: Condition, goal: Callable[[], int], known: Callable[[], int]) -> Climb:
+    if isinstance(condition, RobustTest):
+        return ScoreSearch(condition, goal, known)
+    return QuadraticSearch(condition, goal, known)
+
+
+def horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
     """The bound that the conditions should be able to reach, given an upper bound.
 
-    A test's conditions weaken as they must cover more units, so stop where they could still hold.
+    A nonrobust test's conditions weaken as they must cover more units, so stop where they could
+    still hold.
     """
-    if not isinstance(conclusion, Significance):
+    if not isinstance(conclusion, Significance) or conclusion.inference.cov_type != "nonrobust":
         return upper
-    sizes = range(1, min(upper, conclusion.problem.n_units))
-    if robust := conclusion.robust_error:
-        return 1 + bisect.bisect(
-            sizes, False, key=lambda k: not _is_promising(conclusion, robust, k)
-        )
-    limit = 1 + bisect.bisect(sizes, False, key=lambda k: not conclusion.conditions(k + 1))
-    return limit if limit == upper else math.ceil(0.8 * limit)
-
-
-def _is_promising(conclusion: Conclusion, robust: RobustError, k: int) -> bool:
-    """Whether first order leaves the condition for `k` some room."""
     problem = conclusion.problem
-    y, x = problem.variables.T
-    terms = x * (problem.direction * y - min(robust.value(k), 2.0) * x)
-    return bool(terms.sum() > 1.05 * top_sum(problem.per_unit(terms), k))
+
+    def fails(k: int) -> bool:
+        conditions = conclusion.conditions(k + 1, guide_for(conclusion, k + 1, witness))
+        if problem.instruments is None or not conditions:
+            return not conditions
+        return not all(_survives_first_order(condition, k) for condition in conditions)
+
+    limit = 1 + bisect.bisect(range(1, min(upper, problem.n_units)), False, key=fails)
+    return limit if limit == upper or problem.instruments is not None else math.ceil(0.8 * limit)
+
+
+def _survives_first_order(condition: Condition, k: int) -> bool:
+    if isinstance(condition, Projection):
+        x, y = condition.sides.T
+        fitted_x, fitted_y = (project(condition.instruments, side) for side in (x, y))
+        terms = fitted_x * y + fitted_y * x - fitted_x * fitted_y
+    else:
+        assert not isinstance(condition, RobustTest)
+        terms = condition.left[:, 0] * condition.right[:, 0]
+        terms = terms - (condition.penalty**2 if isinstance(condition, Penalised) else 0)
+    return bool(terms.sum() > top_sum(condition.problem.per_unit(terms), k))
+
+
+def guide_for(
+    conclusion: Conclusion, horizon: int, witness: Ints | None, case: Case | None = None
+) -> Guide:
+    """The free numbers in a nonrobust test's conditions, set for the sets that threaten it."""
+    problem = conclusion.problem
+    if not isinstance(conclusion, Significance) or conclusion.inference.cov_type != "nonrobust":
+        return ()
+    if problem.regressors.shape[1] > 1 or not np.isfinite(problem.lengths).all():
+        return ()
+    if problem.instruments is not None:
+        guide = _instrumented_guide(conclusion, horizon - 1)
+    elif conclusion.sides or case is None or witness is None or not case.is_regular:
+        return ()
+    else:
+        # The witness, as far as it belongs to this case, shows the spreads that matter.
+        dropped = np.union1d(case.dropped, np.setdiff1d(witness, case.protected))
+        squares = np.diag(Residuals(problem, problem.kept(dropped)).moments)
+        guide = (math.sqrt(squares[0] / squares[1]) if squares[1] > 0 else math.nan,)
+    usable = all(1e-6 < abs(number) < 1e6 for number in guide)
+    return tuple(map(float, guide)) if usable else ()
+
+
+def _instrumented_guide(conclusion: Significance, k: int) -> tuple[float, ...]:
+    """From first-order effects of dropping `k` units."""
+    problem = conclusion.problem
+    y, x = problem.direction * problem.variables[:, 0], problem.variables[:, 1]
+    z = project(np.linalg.qr(problem.variables[:, 2:])[0], x)
+    z /= np.linalg.norm(z)
+    stage, estimate = float(z @ x), float((z @ y) / (z @ x))
+    errors = y - estimate * x
+    length, rho = float(np.linalg.norm(errors)), conclusion.critical_ratios(k)[1]
+
+    def most(terms: Floats) -> float:
+        return top_sum(problem.per_unit(terms) * problem.droppable, k)
+
+    weakest = max(stage - 1.15 * most(z * x - stage * (z * z + x * x) / 2), 0.15 * stage)
+    if problem.variables.shape[1] > 3:
+        high = estimate + 3 * most(-z * errors) / weakest
+        slopes = estimate * np.linspace(0, 1, 400)
+        spreads = np.sqrt(np.maximum(1 - 2 * slopes * (x @ y) + slopes**2, 0))
+        return float(slopes[np.argmax(slopes * weakest > 1.04 * rho * spreads)]), high
+    eta = 1.05 * rho / weakest
+    if conclusion.sides:
+        spread = 1 - 1.2 * most((errors / length) ** 2 - z * z)
+        return estimate, eta, length * math.sqrt(max(spread, 0.1))
+    terms = z * y - rho * (length * z * z + errors**2 / length) / 2
+    kept = problem.per_row(problem.kept(largest(problem.per_unit(terms) * problem.droppable, k)))
+    knot = float((kept * z) @ y) / max(float((kept * z) @ x), 0.15 * stage)
+    tilt = math.sqrt(kept @ errors**2 / max(float(kept @ z**2), 0.01)) / length
+    return knot, eta, tilt

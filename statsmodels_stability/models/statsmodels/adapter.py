@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ... import costs
 from ...design.inference import COVARIANCES, Covariance, Printed
 from ...support.process import silenced
 from ..fitted import Refit, Subsample
@@ -48,11 +49,16 @@ class StatsmodelsFit(StatsmodelsData):
     def refit(self, kept: Subsample) -> Refit:
         return refit(self, kept, with_formula=True)
 
-    def printed_on(self, kept: Subsample) -> list[Printed]:
+    def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
         failed = Printed(math.nan, math.nan, math.nan)
+        # Other contrasts than dummies change with their levels, and so does the rounding.
+        products = self.levels.products if self.levels else []
+        recoded = any(coding.contrasts is not None for _, codings in products for coding in codings)
         try:
             with silenced():
-                results, positions = refit(self, kept, with_formula=False)
+                results, positions = refit(
+                    self, kept, recoded, quick and costs.is_slow_fit(*self.exog.shape)
+                )
                 found = [*reading.printed(results), failed]
         except (ValueError, ZeroDivisionError):  # LinAlgError is a ValueError.
             return [failed] * len(self.names)

@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
+from scipy.linalg import lapack
+from statsmodels.regression.linear_model import (
+    OLS,
+    WLS,
+    RegressionResults,
+    RegressionResultsWrapper,
+)
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from ...design.arrays import Floats, Ints
@@ -17,10 +23,11 @@ from .reading import unwrap
 _COVARIANCE_ARGUMENTS = ("maxlags", "weights_func", "use_correction", "scale")
 
 
-def refit(fit: StatsmodelsData, kept: Subsample, with_formula: bool) -> Refit:
+def refit(fit: StatsmodelsData, kept: Subsample, with_formula: bool, quick: bool = False) -> Refit:
     """The same model and covariance on a subsample.
 
     `with_formula` also gives the results their formula and data, so that they can predict.
+    `quick` allows a faster solver where it gives the same figures.
     """
     if not fit.weights[kept.rows].any():
         raise ValueError("Every row is dropped, so there is nothing left to refit.")
@@ -42,15 +49,40 @@ def refit(fit: StatsmodelsData, kept: Subsample, with_formula: bool) -> Refit:
     vars(model.data).update(attributes)
     if "formula" in attributes:
         model.formula = attributes["formula"]
+    covariance = _covariance(fit, kept.rows)
+    if quick and (results := _by_normal_equations(model, fit, covariance)):
+        return Refit(results, positions)
     by_qr = fit.method == "qr" and np.linalg.matrix_rank(model.wexog) == len(names)
     with silenced("The design matrix is rank-deficient"):  # Expected once a dummy is emptied.
         results = model.fit(
             method="qr" if by_qr else "pinv",
             cov_type=fit.cov_type,
-            cov_kwds=_covariance(fit, kept.rows),
+            cov_kwds=covariance,
             use_t=fit.use_t,
         )
     return Refit(results, positions)
+
+
+def _by_normal_equations(model: Any, fit: StatsmodelsData, covariance: dict[str, Any]) -> Any:
+    """statsmodels' own results and covariance, without its SVD. None unless well conditioned."""
+    exog = model.wexog
+    gram = exog.T @ exog
+    used = np.flatnonzero(np.diag(gram))
+    gram = gram[np.ix_(used, used)]
+    factor, failed = lapack.dpotrf(gram)
+    if failed or exog.dtype != float or fit.cov_type.upper() in ("HC2", "HC3"):
+        return None
+    if not lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] > 1e-9:
+        return None
+    inverse = np.zeros((exog.shape[1],) * 2)
+    upper = lapack.dpotri(factor)[0]
+    inverse[np.ix_(used, used)] = upper + np.triu(upper, 1).T
+    params = inverse @ (model.wendog @ exog)
+    params += inverse @ ((model.wendog - exog @ params) @ exog)
+    model.rank = len(used)
+    if fit.cov_type.upper().startswith("HC"):
+        model.pinv_wexog = inverse @ exog.T
+    return RegressionResults(model, params, inverse, 1.0, fit.cov_type, covariance, fit.use_t)
 
 
 def _refit_two_stage(fit: StatsmodelsData, rows: Ints, instrument: Floats) -> Refit:

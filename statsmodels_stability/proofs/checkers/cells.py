@@ -4,9 +4,11 @@ A larger control space can only lower a residual sum of squares, so any partitio
 side of a certificate that needs a lower bound on one.
 """
 
+import copy
+
 import numpy as np
 
-from ...design.arrays import Ints, Mask, Partition
+from ...design.arrays import Floats, Ints, Mask, Partition
 from ...design.dummies import SparseDirection
 from ...design.problem import SAFETY, Problem
 from ...design.span import NOISE, Basis
@@ -21,6 +23,16 @@ def can_lay_out(problem: Problem) -> bool:
     """Whether the fixed effects can be cells, or are few enough to be columns."""
     block = problem.controls.block
     return not block or absorbs_block(problem) or block.count * len(problem.y) <= 2e7
+
+
+def can_write_out(problem: Problem) -> bool:
+    """Whether the fixed effects are few enough to be columns of a test's design."""
+    block = problem.controls.block
+    return (
+        not block
+        or problem.nests_block
+        or (block.count <= 200 and block.count * len(problem.y) <= 5e6)
+    )
 
 
 def rare_directions(problem: Problem) -> tuple[list[SparseDirection], Ints]:
@@ -49,6 +61,8 @@ class Cells:
     partial
         Whether a removal can take part of a cell, and so move its means.
     """
+
+    recentred: Partition | None = None
 
     def __init__(self, problem: Problem, rare: int, spared: Ints) -> None:
         self.problem, self.rare, self.spared = problem, rare, spared
@@ -82,6 +96,19 @@ class Cells:
             codes = self.partition.codes[covered]
             self.genuine[codes] = source[covered] == sizes[codes]
             self.partial = bool(sizes.max() > 1)
+
+    @classmethod
+    def of_columns(cls, problem: Problem, columns: Floats, recentred: Partition | None) -> "Cells":
+        """No cells, and these orthonormal columns in place of the controls.
+
+        A floor demeans them within `recentred`, under its own shrunken weights.
+        """
+        plain = object.__new__(cls)
+        plain.problem, plain.partition, plain.partial = problem, None, False
+        plain.basis = copy.copy(problem.controls.basis)
+        plain.basis.vectors, plain.basis.block = columns, None
+        plain.recentred = recentred
+        return plain
 
 
 def _refine(labels: Ints, rows: Ints, values: np.ndarray) -> None:

@@ -40,14 +40,6 @@ class Downdates:
             return costs.downdate_by_rows(self._problem, size)
         return costs.downdate_by_grams(self._problem, size, self._controls)
 
-    def emptied(self, kept: Floats) -> Ints:
-        """For each column of unit weights, the fixed effects that leave with their groups."""
-        block, units = self._problem.controls.block, self._problem.units
-        if not (block and units and self._nested):
-            return np.zeros(kept.shape[1], dtype=np.intp)
-        owners = [units.codes[block.rows(group)[0]] for group in range(block.count)]
-        return np.count_nonzero(kept[owners] == 0, axis=0)
-
     @cached_property
     def _unit_grams(self) -> Floats:
         problem, basis = self._problem, self._problem.controls.basis

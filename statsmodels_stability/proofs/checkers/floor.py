@@ -103,6 +103,13 @@ class Floor:
         self.cells, self.shrink = cells, shrink
         problem, vectors = cells.problem, cells.basis.vectors
         weights = problem.per_row(shrink.astype(np.float64))
+        if groups := cells.recentred:
+            root = cells.basis.root[:, None]
+            mass = weights[:, None] * root
+            vectors = vectors - root * groups.spread(
+                ratio(groups.total(mass * vectors), groups.total(mass * root))
+            )
+        self.vectors = vectors
         self.matrix = (vectors.T * weights) @ vectors
         variances, axes = np.linalg.eigh(self.matrix)
         self.least_variance = float(variances.min(initial=1.0))
@@ -111,6 +118,8 @@ class Floor:
         self.unshrunk_leverage = (
             group_leverage(whitened, problem.units) if problem.units else row_squares(whitened)
         )
+        # A protected unit is never in the dropped part.
+        self.unshrunk_leverage = self.unshrunk_leverage * problem.droppable
         self._leverage = self.unshrunk_leverage * shrink
         self._pairs: tuple[int, Floats, Floats] | None = None
 
@@ -147,6 +156,7 @@ class Floor:
         """For some units: the sum of their `k` largest inner products, and the `k`th."""
         grouped = bool(self.cells.problem.units)
         features = (self._features(self._rows()) if grouped else self._rows()).astype(np.float32)
+        features[~self.cells.problem.droppable] = 0
         k, step = min(k, len(features)), max(8, _BLOCK // len(features))
         sums, slopes = np.zeros((2, len(units)))
         columns = np.ascontiguousarray(features.T)
@@ -163,7 +173,7 @@ class Floor:
 
     def _rows(self) -> Floats:
         root = np.sqrt(self.cells.problem.per_row(self.shrink.astype(np.float64)))
-        return self.cells.basis.vectors @ self.inverse_root * root[:, None]
+        return self.vectors @ self.inverse_root * root[:, None]
 
     def _features(self, rows: Floats) -> Floats:
         """Each unit's `f f'` as a vector, such that dot products are Frobenius products."""

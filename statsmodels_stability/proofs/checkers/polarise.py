@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.arrays import Floats, ratio
-from ..conditions import Determinant
+from ..conditions import Determinant, Penalised
 from .cells import Cells
 
 
@@ -37,6 +37,10 @@ class Relaxation(ABC):
     cells: Cells
     # Roughly how much each row's controls matter, for choosing a floor.
     importance: Floats
+
+    @property
+    def shift_length(self) -> int:
+        return len(self.cells.problem.y)
 
     @abstractmethod
     def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:
@@ -64,7 +68,7 @@ def inverse_root(matrix: Floats) -> Floats:
 class Polarisation(Relaxation):
     """The losses of a product condition."""
 
-    def __init__(self, condition: Determinant, cells: Cells) -> None:
+    def __init__(self, condition: Determinant | Penalised, cells: Cells) -> None:
         self.cells = cells
         self._sides = np.hstack([condition.left, condition.right])
         self._controls = condition.problem.controls.basis
@@ -96,3 +100,34 @@ class Polarisation(Relaxation):
         controls = self._controls.vectors
         q = halves(self._sides, scale)[1] - project(controls, shift)
         return shift + 0.5 * project(controls, self.cells.problem.per_row(kept) * q)
+
+
+class PenalisedPolarisation(Polarisation):
+    """The penalty is one more `R(q)`. The second half of the shift is its own."""
+
+    def __init__(self, condition: Penalised, cells: Cells) -> None:
+        super().__init__(condition, cells)
+        self._penalty = condition.penalty
+
+    @property
+    def shift_length(self) -> int:
+        return 2 * len(self._penalty)
+
+    def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:
+        product = super().losses(floor, scale)
+
+        def loss(shift: Floats) -> Loss:
+            first, second = np.split(shift, 2)
+            own, q = product(first), self._penalty - project(self._controls.vectors, second)
+            return own._replace(
+                margin=own.margin - float(q @ q),
+                linear=own.linear - self.cells.problem.per_unit(q * q),
+                size=own.size + 4 * float(q @ q + second @ second),
+            )
+
+        return loss
+
+    def better_shift(self, scale: float, shift: Floats, kept: Floats) -> Floats:
+        (first, second), controls = np.split(shift, 2), self._controls.vectors
+        q = self.cells.problem.per_row(kept) * (self._penalty - project(controls, second))
+        return np.r_[super().better_shift(scale, first, kept), second + 0.5 * project(controls, q)]

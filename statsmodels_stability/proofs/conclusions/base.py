@@ -7,7 +7,9 @@ import numpy as np
 
 from ... import costs
 from ...design.arrays import Ints, Mask
+from ...design.case import Case
 from ...design.problem import Problem
+from ..certificates import Guide
 from ..conditions import Condition
 from ..numerator import Numerator
 
@@ -45,6 +47,10 @@ class Conclusion(ABC):
     def verdict(self, dropped: Ints) -> Verdict | None:
         """How dropping these units overturns the conclusion, by a fresh refit; None if not."""
 
+    def own_verdict(self, dropped: Ints) -> Verdict | None:
+        """`verdict` without any refit by the user's library."""
+        return self.verdict(dropped)
+
     def saved_verdict(self, dropped: Ints) -> Verdict | None:
         """`verdict`, for a set that was confirmed on what may have been another machine."""
         return self.verdict(dropped)
@@ -66,9 +72,12 @@ class Conclusion(ABC):
         """The work of `clears` for one set."""
 
     @abstractmethod
-    def conditions(self, horizon: int) -> list[Condition]:
+    def conditions(
+        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+    ) -> list[Condition]:
         """Conditions that together uphold the conclusion against fewer than `horizon` units.
 
+        With `case`, they concern its problem and cover only its sets.
         An empty list means that no certificate applies.
         """
 
@@ -80,3 +89,8 @@ class Conclusion(ABC):
     @property
     def verdict_work(self) -> float:
         return costs.refit(self.problem)
+
+    @property
+    def library_work(self) -> float:
+        """What `verdict` costs beyond `own_verdict`."""
+        return 0.0

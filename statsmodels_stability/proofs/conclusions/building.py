@@ -1,5 +1,7 @@
 """From a prepared model to the conclusion that is audited."""
 
+import math
+
 import numpy as np
 
 from ...design.arrays import Ints
@@ -18,7 +20,7 @@ def conclusion_about(prepared: PreparedModel, column: int) -> Conclusion:
     problem, model = prepared.problem(column), prepared.model
     check_precision(problem, model.names[column])
     estimate = problem.full_fit.estimate
-    check_estimate(model, column, estimate, lambda: prepared.reprinted[column])
+    check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
     sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
     if prepared.inference is None:
         return sign
@@ -26,7 +28,9 @@ def conclusion_about(prepared: PreparedModel, column: int) -> Conclusion:
     if problem.full_fit.identified:
         with np.errstate(all="ignore"):
             own = prepared.inference.fresh(problem, np.ones(problem.n_units))
-        doubt = check_test(model, column, estimate, own, shown, prepared.reprinted[column])
+        # Only the library's own solver shows how much of a difference is its rounding.
+        again = prepared.reprinted(quick=math.isclose(shown.error, own.error, rel_tol=1e-7))[column]
+        doubt = check_test(model, column, estimate, own, shown, again)
 
     def rerun(units: Ints) -> Printed:
         return model.printed_on(prepared.subsample(units))[column]

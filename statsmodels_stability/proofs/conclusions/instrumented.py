@@ -1,11 +1,11 @@
 """The sign of a coefficient estimated by two-stage least squares."""
 
-import numpy as np
-
 from ... import costs
 from ...design.arrays import Floats, Ints, Mask
+from ...design.case import Case
 from ...design.two_stage import two_stage
-from ..conditions import Condition, Determinant, Projection
+from ..certificates import Guide
+from ..conditions import Condition, Determinant, Projection, can_project
 from ..numerator import Numerator
 from .base import Verdict
 from .sign import Sign
@@ -50,20 +50,18 @@ class InstrumentedSign(Sign):
     def clearing_work(self, size: int) -> float:
         return super().clearing_work(size) + costs.two_stage_from_moments(self.problem)
 
-    def conditions(self, horizon: int) -> list[Condition]:
-        variables = self.problem.variables
+    def conditions(
+        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+    ) -> list[Condition]:
+        problem = self._problem_in(case)
+        if problem is None:
+            return []
         if self.just_identified:
-            minors = (self.minor(first) for first in (0, 1))
+            minors, variables = map(self.minor, (0, 1)), problem.variables
             return [
-                Determinant.of(self.problem, variables[:, m.left], variables[:, m.right])
-                for m in minors
+                Determinant.of(problem, variables[:, m.left], variables[:, m.right]) for m in minors
             ]
-        if (
-            self._n_regressors == 1
-            and np.size(self.problem.y) * self.problem.controls.basis.rank <= 2e7
-        ):
-            return [Projection.of(self.problem)]
-        return []
+        return [Projection.of(problem)] if self._n_regressors == 1 and can_project(problem) else []
 
     @property
     def obstacle(self) -> str:

@@ -5,7 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from ...design.arrays import Floats, Ints, Mask
-from ...design.problem import SAFETY
+from ...design.case import Case
+from ...design.problem import SAFETY, Problem
+from ..certificates import Guide
 from ..checkers.enumeration import Downdates
 from ..conditions import Condition, Determinant
 from ..numerator import Numerator
@@ -49,6 +51,17 @@ class Sign(Conclusion):
     def clearing_work(self, size: int) -> float:
         return self.downdates.work(size)
 
-    def conditions(self, horizon: int) -> list[Condition]:
-        variables = self.problem.variables
-        return [Determinant.of(self.problem, variables[:, [1]], variables[:, [0]])]
+    def conditions(
+        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+    ) -> list[Condition]:
+        problem = self._problem_in(case)
+        if problem is None:
+            return []
+        return [Determinant.of(problem, problem.variables[:, [1]], problem.variables[:, [0]])]
+
+    def _problem_in(self, case: Case | None) -> Problem | None:
+        """The case's problem, unless the sign has already fallen there."""
+        if case is None:
+            return self.problem
+        stands = case.is_regular and self.problem.direction * case.problem.full_fit.excess > SAFETY
+        return case.problem if stands else None

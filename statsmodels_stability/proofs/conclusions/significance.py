@@ -7,13 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from ... import costs
-from ...design.arrays import Floats, Ints, Mask
+from ...design.arrays import Floats, Ints, Mask, column_norms
+from ...design.case import Case
+from ...design.cluster_moments import ClusterMoments, has_cluster_moments
+from ...design.corrections import Corrections
 from ...design.inference import LEVERAGE_POWERS, Estimates, Inference, Printed, Tests, estimates
 from ...design.problem import SAFETY
 from ...design.residuals import Residuals
+from ..certificates import Guide
 from ..conditions import Condition
 from .base import Conclusion, Verdict
-from .forms import RobustError, stays_insignificant, stays_significant
+from .instrumented_test import InstrumentedForms
+from .nonrobust import stays_insignificant, stays_significant
+from .robust import RobustForms
+from .robust_version_1 import RobustError
 from .sign import Sign
 
 
@@ -55,12 +62,19 @@ class Significance(Conclusion):
         return None if self.problem.full_fit.identified else Verdict("unidentified", math.nan)
 
     def verdict(self, dropped: Ints) -> Verdict | None:
-        return self._verdict(dropped, excusing=False)
+        return self._verdict(dropped, self._rerun)
+
+    def own_verdict(self, dropped: Ints) -> Verdict | None:
+        return self._verdict(dropped, None)
 
     def saved_verdict(self, dropped: Ints) -> Verdict | None:
-        return self._verdict(dropped, excusing=True)
+        # Whether the library's 0/0 on an exactly fitted row fails depends on the machine.
+        verdict, kept = self.verdict(dropped), self.problem.kept(dropped)
+        if verdict is None and len(self.inference.fresh(self.problem, kept).exact_rows):
+            return self.own_verdict(dropped)
+        return verdict
 
-    def _verdict(self, dropped: Ints, excusing: bool) -> Verdict | None:
+    def _verdict(self, dropped: Ints, rerun: Callable[[Ints], Printed] | None) -> Verdict | None:
         problem, kept = self.problem, self.problem.kept(dropped)
         fit = problem.refit(kept)
         if not fit.identified:
@@ -72,15 +86,13 @@ class Significance(Conclusion):
         close = 1 - 10 * self._doubt < test.least and test.most < 1 + 10 * self._doubt
         if not (plain or close):
             return None
-        own, shown = Printed(fit.estimate, test.error, test.df), self._rerun(dropped)
+        own = Printed(fit.estimate, test.error, test.df)
+        shown = rerun(dropped) if rerun else own
         perfect = test.most > 2 * test.least and self.sides
         error = max(test.error, abs(fit.estimate - problem.value))
         reproduced = abs(shown.estimate - own.estimate) <= 1e-3 * error and shown.df == own.df
-        if not (reproduced and (perfect or abs(shown.error / own.error - 1) <= 1e-2)):
-            # Whether the library's 0/0 on an exactly fitted row fails depends on the machine.
-            if not (excusing and len(test.exact_rows)):
-                return None
-            shown = own
+        if not (reproduced and (perfect or abs(shown.error - own.error) <= 1e-2 * own.error)):
+            return None
         pvalue, alpha = shown.pvalue(problem.value), self.inference.alpha
         met = pvalue < alpha if self.sides else pvalue >= alpha
         return Verdict(self.name, fit.estimate, pvalue=pvalue) if met else None
@@ -109,39 +121,62 @@ class Significance(Conclusion):
         """Whether a formula may give the name a new meaning, as when its reference level goes."""
         kept = self.problem.kept(dropped)
         is_left = self.problem.per_row(kept) @ np.abs(self.problem.regressors[:, 0]) > 0
-        return bool(is_left and self.inference.loses_columns(kept))
+        return bool(is_left and self.inference.loses_columns(dropped))
 
     def _on_sought_side(self, excess: float, least: float) -> bool:
         return any(side * self.problem.direction * excess > least for side in self.sides)
 
     def clears(self, sets: Ints) -> Mask:
         problem, inference = self.problem, self.inference
-        moments, rounding = self.sign.downdates.moments(sets)
-        fit = estimates(np.nan_to_num(np.moveaxis(moments, -1, 0)), problem.regressors.shape[1])
-        kept = np.ones((problem.n_units, len(sets)))
-        kept[sets, np.arange(len(sets))[:, None]] = 0.0
-        # The rank is unchanged wherever the rounding is small, except for nested fixed effects.
-        rank = self._rank - self.sign.downdates.emptied(kept)
+        tests, rounding = self._quick_tests(sets)
+        fit = tests.fit
         rounding = rounding * np.maximum(np.abs(fit.bread).sum(axis=1), 1) / fit.residual_squares
-        rounding /= self.sign.instrument_determinant(moments)
-        if inference.cov_type == "nonrobust":
-            tests = inference.tests_from_moments(fit, kept, rank)
-        else:
-            tests = self._robust_tests(kept, rank)
+        if inference.cov_type != "nonrobust":
             plain = fit.bread[:, 0] * fit.residual_squares / len(problem.y)
             rounding /= np.minimum(tests.variance / np.maximum(plain, tests.gross), 1)
         t = tests.fit.coefficients[:, 0] / np.sqrt(tests.variance)
         critical = inference.critical(tests.df)
         doubt = 1e-5 + self._doubt * critical + rounding * (np.abs(t) + np.sqrt(inference.n_rows))
         usable = (rounding > 0) & (rounding < 1e-4) & np.isfinite(tests.variance + t)
-        usable &= np.isfinite(moments).all(axis=(0, 1))
         if not self.sides:
             return usable & (np.abs(t) > critical + doubt)
         reach = np.max([side * problem.direction * t for side in self.sides], axis=0)
         return usable & (reach < critical - doubt)
 
+    def _quick_tests(self, sets: Ints) -> tuple[Tests, Floats]:
+        """The tests without each set, and a bound on the rounding in their cross-products."""
+        problem, inference = self.problem, self.inference
+        if self._cluster_moments:
+            tests, least = self._cluster_moments.tests(sets)
+            return tests, 10 * problem.rounding / np.maximum(least, 1e-100)
+        moments, rounding = self.sign.downdates.moments(sets)
+        rounding = rounding / self.sign.instrument_determinant(moments)
+        rounding[~np.isfinite(moments).all(axis=(0, 1))] = np.inf
+        # The rank is unchanged wherever the rounding is small, except for nested fixed effects.
+        rank = self._rank - problem.cells_in_units[sets].sum(axis=1)
+        if inference.cov_type == "nonrobust":
+            fit = estimates(np.nan_to_num(np.moveaxis(moments, -1, 0)), problem.regressors.shape[1])
+            return inference.tests_from_moments(fit, inference.without(sets), rank), rounding
+        in_batch, alone = self._robust_costs
+        if in_batch <= alone:
+            return inference.batch(problem, sets, rank), rounding
+        found = [inference.alone(Residuals(problem, problem.kept(dropped))) for dropped in sets]
+        fits, *others = zip(*found, strict=True)
+        fit = Estimates(*map(np.concatenate, zip(*fits, strict=True)))
+        return Tests(fit, *map(np.concatenate, others)), rounding
+
+    @cached_property
+    def _by_clusters(self) -> bool:
+        return has_cluster_moments(self.problem, self.inference)
+
+    @cached_property
+    def _cluster_moments(self) -> ClusterMoments | None:
+        return ClusterMoments(self.problem, self.inference) if self._by_clusters else None
+
     def clearing_work(self, size: int) -> float:
-        work = self.sign.clearing_work(size) + costs.test_from_moments(self.problem)
+        if self._by_clusters:
+            return costs.test_from_clusters(self.problem, self.inference.clusterings[0].live.count)
+        work = self.sign.clearing_work(size) + costs.TEST_FROM_MOMENTS
         return work if self.inference.cov_type == "nonrobust" else work + min(self._robust_costs)
 
     @property
@@ -149,39 +184,65 @@ class Significance(Conclusion):
         in_batch = costs.robust_test_in_batch(self.problem, len(self.inference.clusterings))
         return in_batch, costs.robust_test_alone(self.problem)
 
-    def _robust_tests(self, kept: Floats, rank: Ints) -> Tests:
-        """In one batch, or one by one where absorbing the fixed effects is quicker."""
-        in_batch, alone = self._robust_costs
-        if in_batch <= alone:
-            return self.inference.batch(self.problem, kept, rank)
-        found = [self.inference.alone(Residuals(self.problem, column)) for column in kept.T]
-        fits, *others = zip(*found, strict=True)
-        fit = Estimates(*map(np.concatenate, zip(*fits, strict=True)))
-        return Tests(fit, *map(np.concatenate, others))
-
     @property
     def verdict_work(self) -> float:
-        return costs.refit(self.problem) + costs.library_refit(self.problem)
+        return 3 * costs.refit(self.problem)
+
+    @property
+    def library_work(self) -> float:
+        return costs.library_refit(self.problem)
 
     @cached_property
-    def robust_error(self) -> RobustError | None:
-        problem = self.problem
-        applies = self.inference.cov_type in LEVERAGE_POWERS and not self.sides
-        if applies and problem.instruments is None and len(problem.y) * self._rank <= 2e7:
-            return RobustError(problem, self.inference, self._df, self._doubt)
-        return None
+    def _corrections(self) -> Corrections:
+        return Corrections(self.problem, self.inference)
 
-    def conditions(self, horizon: int) -> list[Condition]:
-        problem, k = self.problem, horizon - 1
-        if k < 1 or problem.instruments is not None or not np.isfinite(problem.lengths).all():
+    def critical_ratios(self, k: int) -> tuple[float, float]:
+        """The range of the critical value over the root of the degrees of freedom."""
+        dfs = np.array([self._df, self._corrections.fewest_df(k)], dtype=float)
+        least, most = self.inference.critical(dfs) / np.sqrt(np.where(dfs > 0, dfs, np.nan))
+        return float(least) * (1 - self._doubt), float(most) * (1 + self._doubt)
+
+    def conditions(
+        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+    ) -> list[Condition]:
+        case, k, inference = case or Case(self.problem), horizon - 1, self.inference
+        if k < 1 or not case.is_regular or self.problem.regressors.shape[1] > 1:
             return []
-        if self.inference.cov_type != "nonrobust":
-            return self.robust_error.conditions(k) if self.robust_error else []
-        if self.sides:
+        if self.problem.instruments is not None:
+            return self._instrumented(case, k, guide or ())
+        problem, doubt = case.problem, self._doubt
+        signs = tuple(side * self.problem.direction for side in self.sides)
+        if inference.cov_type == "nonrobust" and signs:
+            sides = tuple(int(sign * problem.direction) for sign in signs)
             return stays_insignificant(
-                problem, self.inference, self._df, k, self.sides, self._doubt
+                problem, inference, self._df, k - len(case.dropped), sides, doubt
             )
-        return stays_significant(problem, self.inference, self._df, k, self._doubt)
+        if inference.cov_type == "nonrobust":
+            spreads = column_norms(case.variables)
+            scale = guide[0] * spreads[1] / spreads[0] if guide else 1.0
+            return stays_significant(
+                problem, inference, self._corrections.fewest_df(k), scale, doubt
+            )
+        if guide is not None:
+            return RobustForms(case, inference, self._corrections, doubt).least_squares(signs)
+        applies = inference.cov_type in LEVERAGE_POWERS and len(problem.y) * self._rank <= 2e7
+        return (
+            RobustError(problem, inference, self._df, doubt).conditions(k)
+            if applies and not signs
+            else []
+        )
+
+    def _instrumented(self, case: Case, k: int, guide: Guide) -> list[Condition]:
+        least, most = self.critical_ratios(k)
+        if self.inference.cov_type != "nonrobust" or not most < math.inf:
+            return []
+        forms, found = InstrumentedForms(case, least, most), []
+        if self.problem.variables.shape[1] == 3 and len(guide) == 3 and min(guide[1:]) > 0:
+            found = (forms.stays_insignificant if self.sides else forms.stays_significant)(*guide)
+        elif not self.sides and len(guide) == 2 and 0 < guide[0] < guide[1]:
+            found = forms.stays_significant_overidentified(*guide)
+        conditions = [condition for condition in found if condition is not None]
+        return conditions if len(conditions) == len(found) else []
 
     @property
     def obstacle(self) -> str:

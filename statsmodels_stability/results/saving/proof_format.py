@@ -1,10 +1,23 @@
 """Proofs as JSON values. Reading one builds its typed certificates, which validates them."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ...proofs.certificates import Boxed, Certificate, Cones, GramFloor, Proof, Quadratic, Solved
+from ...proofs.certificates import (
+    Boxed,
+    Certificate,
+    Cones,
+    GramFloor,
+    Leaf,
+    Multipliers,
+    Proof,
+    Quadratic,
+    Scored,
+    Solved,
+    Tree,
+)
 
 _FLOOR_KEYS = ("shrink", "floor", "radius", "share", "stretch", "priced")
 _QUADRATIC_KEYS = ("units", "rare", "spared", "scale", "shift", "centre", "weights")
@@ -13,27 +26,54 @@ _QUADRATIC_KEYS = ("units", "rare", "spared", "scale", "shift", "centre", "weigh
 def encode_proof(proof: Proof | None) -> dict[str, Any]:
     if proof is None:
         return {}
-    return {
+    saved = {
         "horizon": proof.horizon,
         "conditions": [[_encode(c) for c in certificates] for certificates in proof.conditions],
         "enumerated": proof.enumerated,
         "prerequisite": encode_proof(proof.prerequisite) if proof.prerequisite else None,
     }
+    if proof.guide is not None:
+        saved["guide"] = list(proof.guide)
+    if proof.cases:
+        saved["cases"] = {
+            "units": proof.cases.units,
+            "steps": list(map(_encode_step, proof.cases.steps)),
+        }
+    return saved
+
+
+def _encode_step(step: int | Leaf) -> Any:
+    if isinstance(step, Leaf):
+        return {"guide": list(step.guide), "conditions": list(map(_encode, step.conditions))}
+    return step
+
+
+def _decode_step(saved: Any) -> int | Leaf:
+    if isinstance(saved, dict):
+        return Leaf(tuple(saved["guide"]), tuple(map(_decode, saved["conditions"])))
+    return saved
 
 
 def decode_proof(saved: dict[str, Any] | None) -> Proof | None:
     if saved is None or not len(saved.keys()):
         return None
+    cases = saved.get("cases")
     return Proof(
         saved["horizon"],
         tuple(tuple(map(_decode, certificates)) for certificates in saved["conditions"]),
         saved.get("enumerated", 1),
         decode_proof(saved.get("prerequisite")),
+        tuple(saved["guide"]) if "guide" in saved else None,
+        None if cases is None else Tree(cases["units"], tuple(map(_decode_step, cases["steps"]))),
     )
 
 
 def _encode(certificate: Certificate) -> dict[str, Any]:
-    fields = {key: value for key, value in vars(certificate).items() if key != "absorbed"}
+    fields = dict(vars(certificate))
+    if isinstance(certificate, Quadratic):
+        del fields["absorbed"]  # Its method says so.
+    if isinstance(certificate, Scored):
+        fields["multipliers"] = asdict(certificate.multipliers)
     if floor := fields.pop("floor", None):
         fields |= zip(_FLOOR_KEYS, vars(floor).values(), strict=True)
     return {"method": certificate.method, **fields}
@@ -54,6 +94,9 @@ def _decode(saved: dict[str, Any]) -> Certificate:
             floor=_floor(saved),
             **{key: saved[key] for key in _QUADRATIC_KEYS},
         )
+    if method == Scored.method:
+        plain = {key: saved[key] for key in ("units", "absorbed", "patterns", "centre", "weights")}
+        return Scored(floor=_floor(saved), multipliers=Multipliers(**saved["multipliers"]), **plain)
     if method == Boxed.method:
         return Boxed(saved["units"], _floor(saved) if "floor" in saved else None)
     if method == Solved.method:

@@ -13,13 +13,17 @@ from ...proofs.checkers.boxes import Boxes, can_box, plain_cells
 from ...proofs.checkers.cells import Cells, can_lay_out
 from ...proofs.checkers.cones import can_cover
 from ...proofs.claim import Claim
-from ...proofs.conditions import Determinant
+from ...proofs.conclusions.significance import Significance
+from ...proofs.conditions import Determinant, RobustTest
 from ..ledger import Ledger
 from ..schedule import After, Schedule, Steps
+from ..strategy import climb_for
 from ..upper.finder import Finder
+from .branch_search import BranchSearch
+from .climb import Climb
 from .cone_search import ConeSearch
 from .floor_search import FloorLadder, floor_terms
-from .quadratic_search import QuadraticSearch
+from .score_search import ScoreSearch
 from .whole_rows import whole_row_search
 
 
@@ -30,7 +34,9 @@ class Prover:
         self._ledger, self._schedule, self._finder = ledger, schedule, finder
         self._problem = problem = ledger.conclusion.problem
         self._cones: dict[Claim, ConeSearch] = {}
-        self._quadratics: dict[Claim, QuadraticSearch] = {}
+        self._climbing: dict[Claim, Climb] = {}
+        self._climbs: list[Climb] = []
+        self._stalled: list[Claim] = []
         self._closing_fraction = False
         for claim in ledger.proved.claims:
             condition = claim.condition
@@ -40,9 +46,30 @@ class Prover:
                     continue
                 if can_box(condition):
                     schedule.add(self._run_boxes(claim, condition), share=2)
-            if can_lay_out(problem):
-                schedule.add(self._run_quadratic(claim), share=3)
+            if isinstance(condition, RobustTest) or can_lay_out(problem):
+                self._climbs.append(self._climb_for(claim))
+                schedule.add(self._run_climb(claim, self._climbs[-1]), share=3)
         schedule.add(self._enumerate())
+        # Cases include enumeration, which waits while they run.
+        self._branching = bool(self._climbs) and problem.n_units <= costs.MOST_UNITS_FOR_CASES
+        self._branching &= isinstance(ledger.conclusion, Significance)
+        if self._branching:
+            schedule.add(self._run_cases(), share=3)
+
+    def _climb_for(self, claim: Claim) -> Climb:
+        def goal() -> int:
+            # No condition need get further than one that has stopped.
+            stalled = [c for c in self._stalled if not self._ledger.is_numerator(claim)]
+            return min([self._ledger.whole_goal(claim), *(self._reached(c) + 1 for c in stalled)])
+
+        return climb_for(claim.condition, goal, lambda: self._reached(claim))
+
+    def _run_cases(self) -> Steps:
+        yield After(costs.POLL)
+        while self._climbing:
+            yield After(self._schedule.work + costs.POLL)
+        yield from BranchSearch(self._ledger, self._climbs, self._finder.offer).steps()
+        self._branching = False
 
     def finished(self) -> bool:
         """Whether the bounds are close enough, once the running searches are checked."""
@@ -59,7 +86,7 @@ class Prover:
         # A reduced form that outlasts the first stage has a goal of its own.
         unfinished = self._closing_fraction or any(
             search.units < ledger.whole_goal(claim) > ledger.goal
-            for claim, search in self._quadratics.items()
+            for claim, search in self._climbing.items()
         )
         return unfinished and self._schedule.work < costs.fractional_budget(self._problem)
 
@@ -68,16 +95,14 @@ class Prover:
         for claim, cones in self._cones.items():
             if cones.bound > claim.weight:
                 claim.offer(cones.certificate())
-        for claim, search in self._quadratics.items():
+        for claim, search in self._climbing.items():
             if search.certificate and search.units > min(claim.units, claim.weight + 1):
                 claim.offer(search.certificate)
 
     def _reached(self, claim: Claim) -> int:
         """The bound on a claim, counting certificates that are not yet checked."""
-        cones, quadratic = self._cones.get(claim), self._quadratics.get(claim)
-        return max(
-            claim.units, math.ceil(cones.bound) if cones else 1, quadratic.units if quadratic else 1
-        )
+        cones, climb = self._cones.get(claim), self._climbing.get(claim)
+        return max(claim.units, math.ceil(cones.bound) if cones else 1, climb.units if climb else 1)
 
     def _plan_cones(self, claim: Claim, condition: Determinant) -> None:
         dimension = condition.left.shape[1] + condition.n_controls
@@ -121,26 +146,26 @@ class Prover:
         claim.offer(self._cones.pop(claim).certificate())
         self._closing_fraction &= not ledger.is_numerator(claim)
 
-    def _run_quadratic(self, claim: Claim) -> Steps:
+    def _run_climb(self, claim: Claim, search: Climb) -> Steps:
         if self._closing_fraction:
             yield After(
                 costs.QUADRATIC_WAITS_FOR_CONES
             )  # Cones will most likely have finished by then.
-        search = QuadraticSearch(
-            claim.condition, lambda: self._ledger.whole_goal(claim), lambda: self._reached(claim)
-        )
-        self._quadratics[claim] = search
+        self._climbing[claim] = search
         self._schedule.reserve(costs.final_check_seconds(self._problem))
         yield from search.steps()
         if search.certificate:
             claim.offer(search.certificate)
-        del self._quadratics[claim]
+        del self._climbing[claim]
+        if isinstance(search, ScoreSearch):
+            self._stalled.append(claim)
+            yield from self._finder.start_from(search.centre)
 
     def _run_boxes(self, claim: Claim, condition: Determinant) -> Steps:
         """Push past the other certificates, and hand SCIP what is left of the last step."""
         ledger = self._ledger
         yield After(costs.BOXES_WAIT)
-        while not (near := ledger.goal <= self._reached(claim) + 3) and claim in self._quadratics:
+        while not (near := ledger.goal <= self._reached(claim) + 3) and claim in self._climbing:
             yield After(self._schedule.work + costs.POLL)
         yield After(costs.boxes_wait(len(self._problem.y), near))
         failed: Boxes | None = None
@@ -192,7 +217,7 @@ class Prover:
         ledger = self._ledger
         while (size := ledger.lower) < min(ledger.witness.size, self._problem.n_units + 1):
             work = ledger.proved.enumeration_work(size)
-            if self._schedule.work < work:
+            if self._schedule.work < work or (self._branching and work > costs.POLL):
                 yield After(costs.enumeration_wait(work, self._schedule.work))
                 continue
             for step in ledger.proved.try_every_set():

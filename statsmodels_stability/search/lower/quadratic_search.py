@@ -13,9 +13,10 @@ from ...proofs.checkers.cells import Cells, rare_directions
 from ...proofs.checkers.floor import group_leverage, safe_floor
 from ...proofs.checkers.polarise import Loss, Relaxation
 from ...proofs.checkers.quadratic import QuadraticBound, relaxation
-from ...proofs.conditions import Condition, Determinant, Projection
+from ...proofs.conditions import Condition, Determinant, Penalised, Projection
+from .climb import Climb
 from .floor_search import FloorLadder, floor_terms
-from .majorant import Majorant
+from .majorant_search import Majorant
 
 _ROUNDS = 15
 # By level: rows with leverage above this over k, and cells that hold this much of a direction.
@@ -51,74 +52,49 @@ class Tuning:
     rung_offset: int = 0
 
 
-class QuadraticSearch:
-    """An anytime search. `units` and `certificate` hold the best so far, not yet checked.
-
-    Parameters
-    ----------
-    goal
-        Returns the lower bound at which to stop.
-    known
-        Returns the lower bound that other methods have reached.
-    """
+class QuadraticSearch(Climb):
+    """Tunes one choice at a time, wherever the climb stops."""
 
     def __init__(
         self, condition: Condition, goal: Callable[[], int], known: Callable[[], int]
     ) -> None:
-        self._condition, self._goal, self._known = condition, goal, known
-        self._problem = condition.problem
+        super().__init__(condition.problem, goal, known)
+        self._condition = condition
         self._width = max(1, self._problem.controls.basis.vectors.shape[1])
         self._rare_sizes = rare_directions(self._problem)[1]
         self._layouts: dict[tuple[int, int, int], tuple[Relaxation, FloorLadder]] = {}
         self._tuning = Tuning(pairs=self._problem.n_units <= max(4000, 300 * self._width))
         if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
             self._tuning = replace(self._tuning, stretch=1.0, slack_share=0.35)
-        if self._problem.units and isinstance(condition, Determinant):
+        if self._problem.units and isinstance(condition, Determinant | Penalised):
             self._tuning = replace(self._tuning, scale=_balanced_scale(condition))
         self._majorant: Majorant | None = None
         self._partial = False
-        self.units = 1
-        self.certificate: Quadratic | None = None
+        self._bound: QuadraticBound | None = None
 
-    @property
-    def _certified(self) -> int:
-        return max(self.units, self._known()) - 1
+    def start_from(self, other: Climb, positions: Ints) -> None:
+        if isinstance(other, QuadraticSearch):
+            self._tuning = other._tuning
 
-    @property
-    def _highest(self) -> int:
-        return min(self._goal(), self._problem.n_units) - 1
+    def attempt(self, k: int, quick: bool = False) -> Generator[float, None, float]:
+        self.last = self.screen = self._bound = None
+        if k >= self._problem.n_units:
+            return np.inf
+        used = yield from self._attempt(self._tuning, k)
+        self.screen = self._bound.screen() if quick and self._bound else None
+        return used
 
     def steps(self) -> Iterator[float]:
         k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
         while self._certified < self._highest:
-            k = yield from self._climb(k)
+            # A rough answer will do while the costlier floor is still to come.
+            k = yield from self._climb(k, 100 if self._tuning.pairs else 12)
             if self._certified >= self._highest:
                 return
             used = yield from self._retune(k)
             if self._certified < k:
                 return
             k = math.ceil(k / math.sqrt(min(max(used, 0.5), 1.0)))
-
-    def _climb(self, k: int) -> Generator[float, None, int]:
-        """Find nearly the largest `k` that the tuning certifies. Returns one that fails."""
-        failing, last = self._highest + 1, None
-        # A rough answer will do while the costlier floor is still to come.
-        parts = 100 if self._tuning.pairs else 12
-        while self._certified + max(1, self._certified // parts) < min(failing, self._highest + 1):
-            k = min(
-                max(k, self._certified + 1 + self._certified // (2 * parts)),
-                failing - 1,
-                self._highest,
-            )
-            used = yield from self._attempt(self._tuning, k)
-            failing = failing if used < 1 else k
-            if not 0 < used < np.inf:
-                k = (self._certified + min(failing, self._highest + 1) + 1) // 2
-                continue
-            # The loss grows like a power of k, which the last two attempts estimate.
-            power = math.log(used / last[1]) / math.log(k / last[0]) if last and last[0] != k else 1
-            last, k = (k, used), round(k * used ** (-1 / min(max(power, 1), 6)))
-        return min(self._certified + 1 + self._certified // 50, self._highest)
 
     def _retune(self, k: int) -> Generator[float, None, float]:
         """Change one choice at a time until `k` is certified. Returns the best share used."""
@@ -166,21 +142,24 @@ class QuadraticSearch:
             return np.inf
 
         losses = polarised.losses(matrix, tuning.scale)
-        shift: Floats = np.zeros(len(self._problem.y))
+        shift: Floats = np.zeros(polarised.shift_length)
         loss = losses(shift)
         round_work = costs.majorant_round(self._problem, loss.vectors.shape[1], cells.partial)
         if loss.margin <= 0:
             return np.inf
-        majorant = Majorant(loss.vectors, loss.linear, k, self._majorant)
+        # A protected unit is given no say in the centre.
+        free = self._problem.droppable
+        barred = np.where(free, 0, 1e3 * np.abs(loss.linear).max())
+        majorant = Majorant(loss.vectors * free[:, None], loss.linear - barred, k, self._majorant)
         for remaining in range(_ROUNDS, 0, -1):
             if tuning.shifted and remaining > _ROUNDS // 3:
                 shift = polarised.better_shift(tuning.scale, shift, 1 - majorant.centre)
                 loss = losses(shift)
+            linear = loss.linear - barred
             if cells.partial:
-                linear = loss.linear + _mean_field(cells, loss, terms.stretch, majorant.centre)
-                majorant.step(loss.vectors, linear, tuning.slack_share)
-            else:
-                majorant.step(loss.vectors, loss.linear, 1.0)
+                linear += _mean_field(cells, loss, terms.stretch, majorant.centre)
+            vectors = loss.vectors if free.all() else loss.vectors * free[:, None]
+            majorant.step(vectors, linear, tuning.slack_share if cells.partial else 1.0)
             yield round_work
         if not np.isfinite(majorant.weights).all():
             return np.inf
@@ -194,6 +173,7 @@ class QuadraticSearch:
         except InvalidCertificate:
             return np.inf
         bound = QuadraticBound(condition, polarised, floor, certificate)
+        self.last, self._bound = certificate, bound
         slack, covered = bound.slack(), len(cells.partition.covered) if cells.partition else 0
         yield round_work + cells.partial * costs.cell_tables(covered)
         if slack > 0 and k >= self.units:
@@ -232,7 +212,7 @@ class QuadraticSearch:
         return self._layouts[key]
 
 
-def _balanced_scale(condition: Determinant) -> float:
+def _balanced_scale(condition: Determinant | Penalised) -> float:
     """A regressor that is constant within groups adds up there, while an outcome cancels."""
     problem = condition.problem
     x, y = (
@@ -248,7 +228,7 @@ def _high_leverage(cells: Cells, k: int, row_limit: float, cell_limit: float) ->
     if basis.block and cells.partial:
         exposed = group_leverage(basis.vectors, basis.block) * np.minimum(1, k / basis.block.sizes)
         high |= basis.block.spread(exposed * (basis.block.sizes <= k)) > cell_limit
-    return np.flatnonzero(high)
+    return np.flatnonzero(high & cells.problem.per_row(cells.problem.droppable))
 
 
 def _mean_field(cells: Cells, loss: Loss, stretch: Floats, centre: Floats) -> Floats:

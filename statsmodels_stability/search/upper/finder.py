@@ -76,6 +76,14 @@ class Finder:
             yield from self._searches[-1].improve(largest(removed, size), "rounded LP", depth=2)
             yield self._cross()
 
+    def start_from(self, centre: Floats) -> Steps:
+        """Start searches from the removal that a certificate found hardest to rule out."""
+        if self._ledger.lower < self._witness.size and centre.any():
+            start = largest(centre, math.ceil(centre.sum()))
+            yield from min(self._searches, key=lambda s: s.objective.value(self._full)).improve(
+                start, "exchange"
+            )
+
     def offer(self, dropped: Ints, method: str) -> Steps:
         """Offer a set that another method came across."""
         self._witness.offer(dropped, method)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ... import costs
 from ...design.arrays import Floats, Partition, ratio
-from ...design.inference import LEVERAGE_POWERS, Estimates, Inference, estimates
+from ...design.inference import LEVERAGE_POWERS, Estimates, Inference, Tests, estimates
 from ...design.problem import Problem
 from .objectives import Objective
 from .sweep import Sweep
@@ -24,6 +24,7 @@ class Statistic(Objective):
         self._problem, self._inference, self._side = problem, inference, side
         self._n_regressors = problem.regressors.shape[1]
         self.ranking_work = costs.rank_by_statistic(problem)
+        self._latest: tuple[Sweep, Tests] | None = None
         # Rows that share a cluster and a unit leave the cluster's sum together.
         rows = np.arange(len(problem.y))
         units = problem.units.codes if problem.units else rows
@@ -44,7 +45,12 @@ class Statistic(Objective):
             sweep.moments - sweep.toggle_factors()[:, None, None] * outer, self._n_regressors
         )
         if self._inference.cov_type == "nonrobust":
-            df = self._inference.rows_left(sweep.kept) - self._rank(sweep) + 1 - 2 * sweep.kept_rows
+            df = (
+                self._inference.without(sweep.dropped[None]).rows
+                - self._rank(sweep)
+                + 1
+                - 2 * sweep.kept_rows
+            )
             variances = toggled.bread[:, 0] * toggled.residual_squares / df
         else:
             variances = np.maximum(variance + self._sandwich_changes(sweep, fit), 0.05 * variance)
@@ -62,7 +68,9 @@ class Statistic(Objective):
 
     def _test(self, sweep: Sweep) -> tuple[Estimates, float, float]:
         """The fit, its variance and the critical value."""
-        test = self._inference.alone(sweep, lenient=True)
+        if self._latest is None or self._latest[0] is not sweep:
+            self._latest = sweep, self._inference.alone(sweep, lenient=True)
+        test = self._latest[1]
         fit = Estimates(*(field[0] for field in test.fit))
         return fit, float(test.variance[0]), float(self._inference.critical(test.df)[0])
 
@@ -85,7 +93,7 @@ class Statistic(Objective):
         scores = damping * influence * errors / np.where(kept, 1, room * full_room)
 
         changes, pull = np.zeros((2, len(kept)))
-        factors = inference.corrections(sweep.kept[:, None], self._rank(sweep))
+        factors = inference.corrections(inference.without(sweep.dropped[None]), self._rank(sweep))
         for (factor,), clusters, parts in zip(factors, self._clusters, self._parts, strict=True):
             totals = clusters.spread(clusters.total(kept * scores))
             changes += factor * scores * (parts.spread(parts.total(scores)) - 2 * side * totals)

@@ -22,6 +22,8 @@ class Witness:
         self._confirm_work = confirm_work
         self._refused: set[bytes] = set()
         self._work = 0.0
+        # Every set that was the witness in its time, and how it was found.
+        self.history: list[tuple[Ints, str]] = []
         self.size = n_units + 1
         self.dropped: Ints | None = None
         self.verdict: Verdict | None = None
@@ -38,6 +40,7 @@ class Witness:
             self._refused.add(dropped.tobytes())
             return self._widen is not None and self.offer(self._widen(dropped), method)
         self.size, self.dropped, self.verdict, self.method = len(dropped), dropped, verdict, method
+        self.history.append((dropped, method))
         return True
 
     def take_work(self) -> float:

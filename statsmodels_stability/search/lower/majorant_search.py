@@ -13,11 +13,20 @@ from ...design.arrays import Floats, largest, row_squares
 class Majorant:
     """The iteration's state. It may start from that of a similar problem on the same units."""
 
-    def __init__(self, vectors: Floats, linear: Floats, k: int, start: "Majorant | None") -> None:
+    def __init__(
+        self,
+        vectors: Floats,
+        linear: Floats,
+        k: int,
+        start: "Majorant | None",
+        centre: Floats | None = None,
+    ) -> None:
         self._vectors, self._k = vectors, k
         self.weights = np.ones(len(linear))
-        self.centre = np.zeros(len(linear))
-        if start is None:
+        self.centre: Floats = np.zeros(len(linear))
+        if centre is not None:
+            self.centre = centre
+        elif start is None:
             self.centre[largest(linear, k)] = 1.0
         else:
             self.centre = start.centre * min(1.0, k / max(start.centre.sum(), 1e-300))
@@ -35,7 +44,7 @@ class Majorant:
         self._vectors = vectors
         scores = slack_share * (linear + vectors @ (2 * self.centre @ vectors))
         variance = 4 * row_squares(vectors @ self._factor)
-        variance += (1e-4 * np.abs(scores).mean()) ** 2 + 1e-60
+        variance += (1e-4 * np.abs(scores[variance > 0]).sum() / len(scores)) ** 2 + 1e-60
         self._price = self._threshold(scores, variance)
         scores -= self._price
         self.weights = np.sqrt(scores * scores + variance)

@@ -1,0 +1,47 @@
+"""Regressions as applied papers run them: fixed effects, weights, and robust or cluster errors."""
+
+import statistics
+import time
+
+from harness import header, load_cases, row, timed
+
+
+def main() -> None:
+    cases = load_cases(__doc__, "applied")
+    questions = [
+        (target, unit) for target in ("sign", "significance") for unit in ("rows", "groups")
+    ]
+    header(
+        "Lower / upper, default settings",
+        "case",
+        "t",
+        *map(", ".join, questions),
+        "slowest, s",
+        "fit, s",
+    )
+    ratios, times = {"sign": [], "significance": []}, []
+    for spec in cases.specs():
+        started = time.perf_counter()
+        results = spec.fit()
+        fitting, cells, own = time.perf_counter() - started, [], []
+        for target, unit in questions:
+            groups = spec.cluster if unit == "groups" else None
+            if unit == "groups" and groups is None:
+                cells.append("")
+                continue
+            record, seconds = timed(results, spec.param, target=target, groups=groups)
+            cells.append(f"{record.lower} / {record.upper}")
+            own.append(seconds)
+            if record.upper >= 4:
+                ratios[target].append(record.lower / record.upper)
+        row(spec.name, f"{results.tvalues[spec.param]:.1f}", *cells, max(own), fitting)
+        times += own
+    header("Geometric mean of lower / upper, where upper is at least 4", "target", "cells", "score")
+    for target, found in ratios.items():
+        row(target, len(found), statistics.geometric_mean(found))
+    median = statistics.median(times)
+    print(f"\n{len(times)} audits in {sum(times):.0f} s, with a median of {median:.2f} s.")
+
+
+if __name__ == "__main__":
+    main()

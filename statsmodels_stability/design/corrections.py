@@ -1,0 +1,44 @@
+"""The range of a test's critical value and small-sample factors over all removals of `k` units."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .inference import Inference
+from .problem import Problem
+from .shape import Holders
+
+
+class Corrections:
+    """Each figure is NaN where some such removal could leave it undefined."""
+
+    def __init__(self, problem: Problem, inference: Inference) -> None:
+        self._problem, self._inference = problem, inference
+        self._ranges: dict[int, tuple[list[float], list[float]]] = {}
+
+    @cached_property
+    def _cells(self) -> Holders | None:
+        problem, block = self._problem, self._problem.controls.block
+        if block is None:
+            return None
+        return Holders(block.codes, problem.unit_of_row, block.count, problem.n_units)
+
+    def fewest_df(self, k: int) -> float:
+        """The residual degrees of freedom."""
+        return float(self._inference.extreme_shapes(k)[1].rows[0]) - self._problem.rank
+
+    def ranges(self, k: int) -> tuple[list[float], list[float]]:
+        """For each term of the covariance, the least and most critical value times root factor.
+
+        The least holds while the design keeps its rank but for fixed effects that are emptied.
+        """
+        if k not in self._ranges:
+            inference, rank = self._inference, self._problem.rank
+            fewest = rank - (self._cells.most_emptied(k) if self._cells else 0)
+            least, most = (
+                np.sqrt(np.abs(inference.corrections(shape, counted)))[:, 0]
+                * inference.critical(inference.degrees_of_freedom(shape, rank))
+                for shape, counted in zip(inference.extreme_shapes(k), (fewest, rank), strict=True)
+            )
+            self._ranges[k] = (least + 0 * most).tolist(), most.tolist()
+        return self._ranges[k]

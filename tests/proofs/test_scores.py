@@ -1,0 +1,203 @@
+"""The certificate for robust and cluster tests, alone, against statsmodels on every small set.
+
+Its bound on the test's margin must hold set by set, which is stronger than the count it proves.
+"""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from designs import awkward
+from problems import concluding, finished
+from scipy import special
+
+from statsmodels_stability.proofs.claim import check
+from statsmodels_stability.search.lower.score_search import ScoreSearch
+from statsmodels_stability.support.settings import Settings
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels\\.")
+COVARIANCES = ["HC0", "HC1", "HC2", "HC3", "one-way", "two-way"]
+# Rows a cluster, rows a fixed effect, and each row's unit.
+LAYOUTS = {
+    "rows": (3, None, None),
+    "clusters": (6, None, lambda rows: rows // 6),
+    "groups within clusters": (12, None, lambda rows: rows // 6),
+    "groups across clusters": (6, None, lambda rows: rows % 13),
+    "rows within effects": (4, 4, None),
+    "rows within long effects": (16, 16, None),
+    "effects within clusters": (8, 4, None),
+    "clusters with their effects": (6, 6, lambda rows: rows // 6),
+    "clusters within effects": (4, 8, lambda rows: rows // 4),
+    "groups across effects": (8, 8, lambda rows: rows % 13),
+}
+KINDS = ["plain", "ties", "duplicates", "leverage", "wild scales", "collinear", "binary treatment"]
+
+
+def design(covariance, layout, effect, seed):
+    """A function from kept rows to statsmodels' fit, and the units."""
+    per_cluster, per_effect, grouping = LAYOUTS[layout]
+    n = 128 if per_effect == 16 else 96
+    y, X = awkward(KINDS[seed % len(KINDS)], seed, n, effect)
+    y, X = y / y.std(), X / np.abs(X).max(axis=0)  # statsmodels needs this.
+    rows = np.arange(n)
+    if per_effect:
+        X = np.column_stack(
+            [np.delete(X, 1, axis=1), rows[:, None] // per_effect == range(n // per_effect)]
+        )
+    weights = 1.0 + rows % 3 * (seed % 2)
+    clusters = {"one-way": rows // per_cluster, "two-way": np.c_[rows // per_cluster, rows % 11]}
+
+    def fit(kept=slice(None)):
+        options = {"groups": clusters[covariance][kept]} if covariance in clusters else {}
+        model = sm.WLS(y[kept], X[kept], weights[kept], hasconst=True)
+        return model.fit(
+            cov_type="cluster" if options else covariance, cov_kwds=options, use_t=seed % 3 == 0
+        )
+
+    return fit, grouping and grouping(rows)
+
+
+def losses(screen, sets):
+    total = screen.prices[sets].sum(axis=1) + (screen.vectors[sets].sum(axis=1) ** 2).sum(axis=1)
+    for first, second, value in zip(*screen.shared or (), strict=True):
+        total += value * ((sets == first).any(axis=1) & (sets == second).any(axis=1))
+    return total
+
+
+def threatening_sets(screen, n_units, k, rng):
+    """The sets that the certificate fears most, runs of neighbours, and random ones."""
+    worst = np.argsort(-screen.harm)[:6]
+    sets = [*itertools.combinations(worst, k), *(range(i, i + k) for i in range(0, n_units - k, 5))]
+    return np.array([*map(list, sets), *(rng.choice(n_units, k, replace=False) for _ in range(8))])
+
+
+def excesses(covariance, layout, target, effect, seed, inflate=1.0):
+    """How far the bounds exceed the true margin, and the count that was proved."""
+    fit, groups = design(covariance, layout, effect, seed)
+    full, rng = fit(), np.random.default_rng(seed)
+    if not np.isfinite(full.pvalues[0]):
+        return [], 1
+    conclusion = concluding(full, Settings(target=target), groups)
+    problem, k, found, proved = conclusion.problem, 2 + seed % 2, [], []
+    unit = problem.lengths[0] / problem.lengths[1]
+    for condition in conclusion.conditions(k + 1):
+        search = ScoreSearch(condition, lambda: k + 1, lambda: 1)
+        finished(search.attempt(k))
+        units, _, screen = check(condition, search.last) if search.last else (1, 0, None)
+        proved.append(units)
+        if screen is None:
+            continue
+        sets = threatening_sets(screen, problem.n_units, k, rng)
+        for dropped, bound in zip(
+            sets, inflate * screen.threshold - losses(screen, sets), strict=True
+        ):
+            results = fit(problem.per_row(problem.kept(dropped)) > 0)
+            low, high = results.conf_int()[0] / unit
+            estimate, reach = (high + low) / 2, (high - low) / 2
+            side = np.sign(condition.outcome @ problem.variables[:, 0])
+            margin = {"supports": abs(estimate) - reach, "adds": reach + side * estimate}.get(
+                condition.role, reach - abs(estimate)
+            )
+            # Two-way errors compare other lengths, whose difference has only the margin's sign.
+            if covariance == "two-way":
+                found.append(
+                    min(bound, -margin)
+                    if np.isfinite(margin)
+                    else bound * (condition.role != "supports")
+                )
+            elif np.isfinite(margin):
+                found.append(bound - margin)
+            found.append(min(units - k - 0.5, -np.nan_to_num(margin, nan=1)))
+    return found, min(proved, default=1)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("covariance", COVARIANCES)
+def test_the_margin_is_bounded_on_every_set(covariance, layout):
+    start = COVARIANCES.index(covariance) + 2 * list(LAYOUTS).index(layout)
+    questions = [("significance", 2.0), ("significance", 0.0), ("significant_reversal", 0.1)]
+    for seed, (target, effect) in enumerate(questions, start):
+        found, _ = excesses(covariance, layout, target, effect, seed)
+        assert max(found, default=-1) <= 0, (target, effect)
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize(
+    "layout", ["rows", "groups within clusters", "clusters with their effects"]
+)
+def test_it_proves_more_than_two(covariance, layout):
+    assert max(excesses(covariance, layout, "significance", 3.0, seed)[1] for seed in (0, 7)) > 2
+
+
+def test_an_inflated_margin_is_caught():
+    assert max(excesses("one-way", "rows", "significance", 2.0, 0, inflate=1.3)[0]) > 0
+
+
+def small(covariance, grouped, effect, seed):
+    n = 48 if grouped else 20
+    y, X = awkward("single regressor" if seed % 2 else "plain", 2 * seed, n, effect)
+    clusters = {"one-way": np.arange(n) // (4 if grouped else 2)}
+    clusters["two-way"] = np.c_[clusters["one-way"], np.arange(n) % 7]
+
+    def fit(kept):
+        options = {"groups": clusters[covariance][kept]} if covariance in clusters else {}
+        return sm.OLS(y[kept], X[kept]).fit(
+            cov_type="cluster" if options else covariance, cov_kwds=options
+        )
+
+    return fit, np.arange(n) // (4 if grouped else 1)
+
+
+@pytest.mark.parametrize("grouped", [False, True], ids=["rows", "groups"])
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize("direction", ["lose", "gain", "reverse"])
+def test_counts_against_enumeration_at_the_level_that_just_fails(covariance, grouped, direction):
+    """At a level just past the worst pair's p-value, 3 is false. Well short of it, 3 is proved."""
+    proved = []
+    for seed in (0, 1):
+        fit, units = small(
+            covariance, grouped, {"lose": 2.0, "gain": 0.0, "reverse": 0.05}[direction], seed
+        )
+        full = fit(units >= 0)
+        refits = [
+            fit(~np.isin(units, pair)) for pair in itertools.combinations(np.unique(units), 2)
+        ]
+        if direction == "reverse":
+            refits = [r for r in refits if r.params[0] * full.params[0] < 0]
+        sizes = np.abs([r.tvalues[0] for r in [*refits, *[full] * (direction != "reverse")]])
+        if not (len(sizes) and np.isfinite(sizes).all()):
+            continue
+        edge, factors = (
+            (sizes.min(), (1.001, 0.25)) if direction == "lose" else (sizes.max(), (0.999, 4, 12))
+        )
+        for factor in factors:
+            alpha = 2 * special.ndtr(-min(edge * factor, 30))
+            settings = Settings(
+                "significant_reversal" if direction == "reverse" else "significance", alpha=alpha
+            )
+            conclusion = concluding(full, settings, units if grouped else None)
+            searches = [ScoreSearch(c, lambda: 3, lambda: 1) for c in conclusion.conditions(3)]
+            for search in searches:
+                finished(search.attempt(2))
+            bound = min((search.units for search in searches), default=1)
+            assert bound < 3 or factor != factors[0]
+            proved.append(bound)
+    assert 3 in proved or covariance == "two-way" or not proved
+
+
+def test_extreme_multipliers_prove_nothing_false():
+    fit, _ = design("one-way", "rows within effects", 0.35, 0)
+    results = fit()
+    upper = results.finite_sample_stability(0, target="significance", effort=0.02)["x1"].upper
+    (condition,) = concluding(results, Settings("significance")).conditions(upper + 1)
+    search = ScoreSearch(condition, lambda: upper + 1, lambda: 1)
+    finished(search.attempt(upper))
+    honest = search.last.multipliers
+    for name, value, patterns in itertools.product(vars(honest), (1e-3, 0.9, 999), (True, False)):
+        if value < 1 or name not in ("correlation", "kept_share"):
+            edited = replace(
+                search.last, patterns=patterns, multipliers=replace(honest, **{name: value})
+            )
+            assert check(condition, edited)[0] == 1
