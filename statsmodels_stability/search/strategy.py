@@ -112,10 +112,11 @@ def _instrumented_guide(conclusion: Significance, k: int) -> tuple[float, ...]:
 
     weakest = max(stage - 1.15 * most(z * x - stage * (z * z + x * x) / 2), 0.15 * stage)
     if problem.variables.shape[1] > 3:
-        high = estimate + 3 * most(-z * errors) / weakest
-        slopes = estimate * np.linspace(0, 1, 400)
+        # The widest range whose ends pass the test under the weakest first stage.
+        slopes = np.linspace(0, estimate + 30 * most(-z * errors) / weakest, 2000)
         spreads = np.sqrt(np.maximum(1 - 2 * slopes * (x @ y) + slopes**2, 0))
-        return float(slopes[np.argmax(slopes * weakest > 1.04 * rho * spreads)]), high
+        passing = slopes[slopes * weakest > 1.04 * rho * spreads].tolist()
+        return (passing[0], passing[-1]) if passing else ()
     eta = 1.05 * rho / weakest
     if conclusion.sides:
         spread = 1 - 1.2 * most((errors / length) ** 2 - z * z)
