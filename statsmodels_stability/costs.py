@@ -11,9 +11,7 @@ from .design.problem import Problem
 # Budgets.
 
 # The fixed part of the work that `effort=1` allows for one coefficient.
-BASE_BUDGET = 1.5e9
-# A test has more to prove than a sign.
-TEST_EFFORT = 2
+BASE_BUDGET = 3e9
 # `gap=0` multiplies the effort.
 EXACT_EFFORT = 25
 
@@ -25,12 +23,12 @@ def budget(problem: Problem, effort: float, gap: float) -> float:
 
 def verifying_budget(problem: Problem, effort: float) -> float:
     """Enumeration, the certificates and a prerequisite may each have had a budget."""
-    return 3 * budget(problem, TEST_EFFORT * effort, gap=1)
+    return 3 * budget(problem, effort, gap=1)
 
 
 def fractional_budget(problem: Problem) -> float:
     """How long the fractional bounds are worked on once the whole ones are close."""
-    return min(1e6 * len(problem.y) + 3e7, BASE_BUDGET)
+    return min(1e6 * len(problem.y) + 3e7, BASE_BUDGET / 2)
 
 
 def shortest_turn_seconds(entries: int) -> float:
@@ -62,12 +60,17 @@ def restart_wait(attempt: int) -> float:
 
 def cones_wait(columns: int) -> float:
     """Their cost grows tenfold a column."""
-    return {6: 3e8, 7: 2e9, 8: 3e9, 9: 4e10}.get(columns, 0)
+    return {6: 3e8, 7: 5e8, 8: 6e8, 9: 1e10}.get(columns, 0)
+
+
+def cone_stages(columns: int) -> tuple[float, ...]:
+    """Shares of the goal to reach in turn."""
+    return (1.0,) if columns < 7 else (0.85, 1.0) if columns == 7 else (0.72, 0.85, 1.0)
 
 
 def boxes_wait(n_rows: int, nearly_closed: bool) -> float:
     cost = 8 * (2e6 + _BOX_PAIR * n_rows * min(n_rows, 600))
-    return cost if nearly_closed or cost < BASE_BUDGET / 12 else max(cost, 2 * BASE_BUDGET)
+    return cost if nearly_closed or cost < BASE_BUDGET / 24 else max(cost, 1.2 * BASE_BUDGET)
 
 
 def scip_wait(n_rows: int, looseness: float) -> float:
@@ -166,6 +169,15 @@ def two_stage_from_moments(problem: Problem) -> float:
 TEST_FROM_MOMENTS = 500
 
 
+def fit_from_groups(problem: Problem) -> float:
+    width = _width(problem) + 2
+    return (
+        800
+        + width**2 * (10 + width / 8)
+        + 1500 * bool(problem.controls.block and not problem.nests_block)
+    )
+
+
 def test_from_clusters(problem: Problem, n_clusters: int) -> float:
     width = _width(problem) + 2
     each = 1800 + width**2 * (2 + n_clusters / 25) + 10 * n_clusters
@@ -201,13 +213,13 @@ def cone_ascent(steps: int, n_terms: int) -> float:
     return steps * (1e5 + 4 * n_terms)
 
 
-def cone_pairs(n_pairs: int, n_units: int) -> float:
+def cone_pairs(n_pairs: int, n_unclear: int, n_units: int) -> float:
     """The search's work, and that of the check to come."""
-    return n_pairs * (2500 + 7 * n_units)
+    return n_pairs * 2500 + n_unclear * 7 * n_units
 
 
 def cone_pairs_checked(n_pairs: int, n_units: int) -> float:
-    return n_pairs * (1000 + 3 * n_units)
+    return n_pairs * (1000 + n_units / 4)
 
 
 def removal_lp(n_free: int, n_equations: int, n_terms: int) -> float:
@@ -231,6 +243,10 @@ def floor_pairs(problem: Problem, width: int, n_units: int) -> float:
 
 def floor_quartic(problem: Problem, width: int) -> float:
     return floor_pass(problem, width) * width + width**6 / 4
+
+
+def floor_priced(problem: Problem, width: int) -> float:
+    return 8 * (1e5 + problem.n_units * (2e3 + 80 * width**2))
 
 
 def floor_share(problem: Problem) -> float:
@@ -275,7 +291,16 @@ def scip_nodes(nodes: int, iterations: int, n_constraints: int, n_entries: int) 
 # Certificates for robust tests.
 
 
+MOST_ROWS_FOR_RIVAL = 6
 MOST_PATTERN_ENTRIES = 4e6
+
+
+def has_many_crossing_effects(problem: Problem) -> bool:
+    """Whether fixed effects cut across the groups, and would be slow as columns."""
+    block = problem.controls.block
+    if not (block and problem.units) or problem.nests_block:
+        return False
+    return block.count > 100 or block.count * len(problem.y) > 2e7
 
 
 def score_round(problem: Problem, width: int, local: bool, cells: bool) -> float:
@@ -308,7 +333,7 @@ MOST_OUTLIERS = 20
 
 def cases_wait(lower: int) -> float:
     """One more unit matters less, and takes more cases, the larger the bound."""
-    return 0 if lower <= 16 else 4 * BASE_BUDGET
+    return 0 if lower <= 22 else 2 * BASE_BUDGET
 
 
 LONGEST_SCREEN = 12

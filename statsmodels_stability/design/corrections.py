@@ -14,7 +14,7 @@ class Corrections:
 
     def __init__(self, problem: Problem, inference: Inference) -> None:
         self._problem, self._inference = problem, inference
-        self._ranges: dict[int, tuple[list[float], list[float]]] = {}
+        self._ranges: dict[tuple[int, int], tuple[list[float], list[float]]] = {}
 
     @cached_property
     def _cells(self) -> Holders | None:
@@ -27,18 +27,18 @@ class Corrections:
         """The residual degrees of freedom."""
         return float(self._inference.extreme_shapes(k)[1].rows[0]) - self._problem.rank
 
-    def ranges(self, k: int) -> tuple[list[float], list[float]]:
+    def ranges(self, k: int, lost: int) -> tuple[list[float], list[float]]:
         """For each term of the covariance, the least and most critical value times root factor.
 
-        The least holds while the design keeps its rank but for fixed effects that are emptied.
+        The least holds while the design loses only `lost` directions, besides emptied cells.
         """
-        if k not in self._ranges:
+        if (k, lost) not in self._ranges:
             inference, rank = self._inference, self._problem.rank
-            fewest = rank - (self._cells.most_emptied(k) if self._cells else 0)
+            fewest = rank - lost - (self._cells.most_emptied(k) if self._cells else 0)
             least, most = (
                 np.sqrt(np.abs(inference.corrections(shape, counted)))[:, 0]
                 * inference.critical(inference.degrees_of_freedom(shape, rank))
                 for shape, counted in zip(inference.extreme_shapes(k), (fewest, rank), strict=True)
             )
-            self._ranges[k] = (least + 0 * most).tolist(), most.tolist()
-        return self._ranges[k]
+            self._ranges[k, lost] = (least + 0 * most).tolist(), most.tolist()
+        return self._ranges[k, lost]

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms, ratio, row_squares
+from .conditioning import reconditioned
 
 # A vector shorter than this, relative to the terms that were subtracted to form it, is zero.
 NOISE = 1e-13
+_POOR_CONDITION = 1e5
 
 
 class Basis:
@@ -18,6 +20,8 @@ class Basis:
     ----------
     vectors
         The basis, one column for each independent direction outside the block.
+    chosen
+        The columns that it was made from.
     condition
         How much the columns, scaled to length 1, magnify rounding.
     """
@@ -27,7 +31,9 @@ class Basis:
         self.root = root
         self.mass = block.total(root**2) if block else np.zeros(0)
         weighted = dense * root[:, None]
-        self.vectors, self._triangle = orthonormalise(self.demean(weighted), column_norms(weighted))
+        self.vectors, self._triangle, self.chosen = pivoted_qr(
+            self.demean(weighted), column_norms(weighted)
+        )
         self.condition = 1 / float(np.abs(np.diag(self._triangle)).min(initial=1.0))
 
     @property
@@ -78,15 +84,19 @@ class Basis:
         return np.hstack([ratio(dummies * self.root[:, None], np.sqrt(self.mass)), self.vectors])
 
 
-def orthonormalise(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
-    """Rank-revealing QR of columns measured against their magnitudes."""
+def pivoted_qr(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats, Ints]:
+    """Rank-revealing QR of columns measured against their magnitudes, and the columns it took."""
     if not columns.size:
-        return np.zeros((len(columns), 0)), np.zeros((0, 0))
-    vectors, triangle, _ = linalg.qr(
+        return np.zeros((len(columns), 0)), np.zeros((0, 0)), np.zeros(0, dtype=np.intp)
+    vectors, triangle, order = linalg.qr(
         ratio(columns, magnitudes), mode="economic", pivoting=True, check_finite=False
     )
     rank = int(np.count_nonzero(np.abs(np.diag(triangle)) > NOISE))
-    return np.ascontiguousarray(vectors[:, :rank]), triangle[:rank, :rank]
+    return np.ascontiguousarray(vectors[:, :rank]), triangle[:rank, :rank], order[:rank]
+
+
+def orthonormalise(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
+    return pivoted_qr(columns, magnitudes)[:2]
 
 
 def independent_columns(matrix: Floats) -> Ints:
@@ -110,8 +120,25 @@ class Span:
         self.root = root
 
     @cached_property
+    def _factorised(self) -> tuple[Floats, Basis]:
+        basis = Basis(self.dense, self.block, self.root)
+        if basis.condition < _POOR_CONDITION:
+            return self.dense, basis
+        chosen = np.sort(basis.chosen)
+        demeaned = basis.demean(self.dense[:, chosen] * self.root[:, None])
+        recoded = reconditioned(self.dense, chosen, demeaned, self.block, self.root)
+        # A dependent column is so only against the magnitudes that the others had.
+        recoded = recoded[:, chosen]
+        return recoded, Basis(recoded, self.block, self.root)
+
+    @property
+    def recoded(self) -> Floats:
+        """Columns with the span of `dense`, and less rounding if those are nearly collinear."""
+        return self._factorised[0]
+
+    @property
     def basis(self) -> Basis:
-        return Basis(self.dense, self.block, self.root)
+        return self._factorised[1]
 
     @cached_property
     def has_constant(self) -> bool:
@@ -125,4 +152,4 @@ class Span:
 
     def reweighted(self, kept: Floats) -> Basis:
         """A basis computed afresh after multiplying each row's weight by `kept`."""
-        return Basis(self.dense, self.block, self.root * np.sqrt(kept))
+        return Basis(self.recoded, self.block, self.root * np.sqrt(kept))

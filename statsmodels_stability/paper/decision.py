@@ -61,7 +61,7 @@ def decide(
     if k == 0:
         return False
     with np.errstate(all="ignore"):
-        return _by_cones(sample, k, 5 * effort * costs.BASE_BUDGET)
+        return _by_cones(sample, k, 2.5 * effort * costs.BASE_BUDGET)
 
 
 def _by_cones(sample: Sample, k: float, budget: float) -> bool | None:

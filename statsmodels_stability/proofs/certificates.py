@@ -13,7 +13,7 @@ import numpy as np
 from ..design.arrays import Floats, Ints
 
 LARGEST, SMALLEST = 1e60, 1e-60
-FLOORS = ("leverage", "quartic", "pairs")
+FLOORS = ("leverage", "quartic", "pairs", "priced")
 MOST_CERTIFICATES_A_CONDITION = 3
 
 
@@ -91,8 +91,11 @@ class Quadratic:
     shift: Floats
     centre: Floats
     weights: Floats
+    damping: Floats | None = None
 
     def __post_init__(self) -> None:
+        if self.damping is not None:
+            _reals("damping", self.damping, 1, 1e-6, 1)
         _count("units", self.units, 1)
         _count("rare", self.rare)
         _positions("spared", self.spared, 1)

@@ -25,6 +25,12 @@ def check(
     condition: Condition, certificate: Certificate, allowance: Allowance | None = None
 ) -> tuple[int, float, Screen | None]:
     """The least whole units and weight that the certificate does not rule out, and any screen."""
+    if (
+        isinstance(certificate, Scored)
+        and isinstance(condition, Determinant)
+        and condition.is_product
+    ):
+        condition = RobustTest.of_product(condition)
     if isinstance(condition, RobustTest) and isinstance(certificate, Scored):
         units, screen = check_scores(condition, certificate)
         return units, 0.0, screen

@@ -163,5 +163,21 @@ class RobustTest:
     leverage_power: int
     rounding: float
 
+    @classmethod
+    def of_product(cls, condition: Determinant) -> "RobustTest":
+        """A product condition is a test whose critical value is zero."""
+        problem, x, y = condition.problem, condition.left[:, 0], condition.right[:, 0]
+        block = None if problem.nests_block else problem.controls.block
+        # The clusters have no say, so take those that cost least.
+        clusters = block and Partition.from_labels(block.codes + 1)
+        vectors = np.zeros((len(x), 0)), x, y, y
+        return cls(
+            problem, *vectors, [clusters], [False], "supports", _no_factor, 0, condition.rounding
+        )
+
+
+def _no_factor(k: int) -> list[float]:
+    return [0.0]
+
 
 Condition = Determinant | Penalised | Projection | RobustTest

@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import costs
 from ..proofs.conclusions.base import Conclusion
-from ..proofs.conclusions.significance import Significance
 from .ledger import Bounds, Ledger
 from .lower.prover import Prover
 from .schedule import Schedule
@@ -45,7 +44,7 @@ def _tighten(
 ) -> tuple[Ledger, str]:
     limit = costs.budget(
         conclusion.problem,
-        effort * (costs.TEST_EFFORT if isinstance(conclusion, Significance) else 1),
+        effort,
         gap,
     )
     ledger, schedule = Ledger(conclusion, gap), Schedule(deadline)

@@ -6,15 +6,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import costs
 from ..design.arrays import Floats, Ints, largest, top_sum
 from ..design.case import Case
+from ..design.problem import Problem
 from ..design.residuals import Residuals
 from ..proofs.certificates import Guide
 from ..proofs.checkers.polarise import project
 from ..proofs.conclusions.base import Conclusion
+from ..proofs.conclusions.first_stage_simplex import MOST_INSTRUMENTS
 from ..proofs.conclusions.instrumented import InstrumentedSign
 from ..proofs.conclusions.significance import Significance
-from ..proofs.conditions import Condition, Penalised, Projection, RobustTest
+from ..proofs.conditions import (
+    Condition,
+    Determinant,
+    Penalised,
+    Projection,
+    RobustTest,
+    can_project,
+)
 from ..proofs.numerator import Numerator
 from .lower.climb import Climb
 from .lower.quadratic_search import QuadraticSearch
@@ -40,6 +50,8 @@ def objectives(conclusion: Conclusion) -> list[Objective]:
 def climb_for(condition: Condition, goal: Callable[[], int], known: Callable[[], int]) -> Climb:
     if isinstance(condition, RobustTest):
         return ScoreSearch(condition, goal, known)
+    if isinstance(condition, Determinant) and costs.has_many_crossing_effects(condition.problem):
+        return ScoreSearch(RobustTest.of_product(condition), goal, known)
     return QuadraticSearch(condition, goal, known)
 
 
@@ -49,7 +61,10 @@ def horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
     A nonrobust test's conditions weaken as they must cover more units, so stop where they could
     still hold.
     """
-    if not isinstance(conclusion, Significance) or conclusion.inference.cov_type != "nonrobust":
+    nonrobust = (
+        isinstance(conclusion, Significance) and conclusion.inference.cov_type == "nonrobust"
+    )
+    if not (nonrobust or _needs_simplex(conclusion, upper)):
         return upper
     problem = conclusion.problem
 
@@ -80,6 +95,8 @@ def guide_for(
 ) -> Guide:
     """The free numbers in a nonrobust test's conditions, set for the sets that threaten it."""
     problem = conclusion.problem
+    if _needs_simplex(conclusion, horizon):
+        return (_simplex_radius(problem, horizon - 1),)
     if not isinstance(conclusion, Significance) or conclusion.inference.cov_type != "nonrobust":
         return ()
     if problem.regressors.shape[1] > 1 or not np.isfinite(problem.lengths).all():
@@ -95,6 +112,27 @@ def guide_for(
         guide = (math.sqrt(squares[0] / squares[1]) if squares[1] > 0 else math.nan,)
     usable = all(1e-6 < abs(number) < 1e6 for number in guide)
     return tuple(map(float, guide)) if usable else ()
+
+
+def _needs_simplex(conclusion: Conclusion, horizon: int) -> bool:
+    """Whether an over-identified sign is to be proved past the size of a fixed effect."""
+    problem, block = conclusion.problem, conclusion.problem.controls.block
+    if not (
+        isinstance(conclusion, InstrumentedSign) and block and problem.regressors.shape[1] == 1
+    ):
+        return False
+    capped = problem.units or horizon > block.sizes.min() or not can_project(problem)
+    return bool(capped) and 1 < problem.variables.shape[1] - 2 <= MOST_INSTRUMENTS
+
+
+def _simplex_radius(problem: Problem, k: int) -> float:
+    """Somewhat more than first order moves the first stage, as a share of its length."""
+    instruments, x = np.linalg.qr(problem.variables[:, 2:])[0], problem.variables[:, 1]
+    stage = x @ instruments
+    pulls = problem.per_unit(instruments * (x - instruments @ stage)[:, None])
+    moved = max(top_sum(sign * pull, k) for pull in pulls.T for sign in (1, -1))
+    taken = max(top_sum(problem.per_unit(column**2), k) for column in instruments.T)
+    return max(1.35 * moved / max(1 - 1.5 * taken, 0.1) / float(np.linalg.norm(stage)), 1e-3)
 
 
 def _instrumented_guide(conclusion: Significance, k: int) -> tuple[float, ...]:
@@ -116,7 +154,10 @@ def _instrumented_guide(conclusion: Significance, k: int) -> tuple[float, ...]:
         slopes = np.linspace(0, estimate + 30 * most(-z * errors) / weakest, 2000)
         spreads = np.sqrt(np.maximum(1 - 2 * slopes * (x @ y) + slopes**2, 0))
         passing = slopes[slopes * weakest > 1.04 * rho * spreads].tolist()
-        return (passing[0], passing[-1]) if passing else ()
+        if not passing:
+            return ()
+        room = max(estimate - most(z * errors) / weakest - passing[0], 0)
+        return passing[0] + 0.3 * room, max(passing[-1] - 0.3 * room, estimate + room)
     eta = 1.05 * rho / weakest
     if conclusion.sides:
         spread = 1 - 1.2 * most((errors / length) ** 2 - z * z)

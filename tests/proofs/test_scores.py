@@ -13,6 +13,8 @@ from designs import awkward
 from problems import concluding, finished
 from scipy import special
 
+from statsmodels_stability.design.case import Case
+from statsmodels_stability.proofs.checkers.score_terms import ScoreDesign
 from statsmodels_stability.proofs.claim import check
 from statsmodels_stability.search.lower.score_search import ScoreSearch
 from statsmodels_stability.support.settings import Settings
@@ -201,3 +203,30 @@ def test_extreme_multipliers_prove_nothing_false():
                 search.last, patterns=patterns, multipliers=replace(honest, **{name: value})
             )
             assert check(condition, edited)[0] == 1
+
+
+def test_huge_majorant_weights_do_not_wipe_the_local_terms_from_the_screen():
+    (condition,) = concluding(
+        design("one-way", "rows", 2.0, 0)[0](), Settings("significance")
+    ).conditions(3)
+    search = ScoreSearch(condition, lambda: 3, lambda: 1)
+    finished(search.attempt(2))
+    forged = replace(search.last, weights=np.r_[1e-50, search.last.weights[1:].astype(float)])
+    assert check(condition, forged)[2].prices == pytest.approx(
+        check(condition, search.last)[2].prices
+    )
+
+
+def test_the_least_correction_counts_the_rank_that_a_case_has_lost():
+    y, X = awkward("plain", 1, 40, 0.0)
+    X = np.column_stack([X, X[:, 2] + (np.arange(40) == 0)])
+    conclusion = concluding(sm.OLS(y, X).fit(cov_type="HC1"), Settings("significance", alpha=0.01))
+    condition = conclusion.conditions(3, (), Case(conclusion.problem).dropping(0))[0]
+    assert condition.factors(1)[0] <= special.ndtri(0.995) * np.sqrt(39 / 36)
+
+
+def test_a_cell_answers_for_all_the_cells_of_its_cluster():
+    fit, _ = design("one-way", "effects within clusters", 2.0, 0)
+    (condition,) = concluding(fit(), Settings("significance")).conditions(3)
+    totals = ScoreDesign(condition, True).clusters[0].total_over_cells(np.arange(24.0))
+    assert totals == pytest.approx(np.repeat(np.arange(24.0).reshape(12, 2).sum(axis=1), 2))

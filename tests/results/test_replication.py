@@ -184,11 +184,11 @@ def test_other_data_are_rejected(data, results):
 def test_another_machines_rounding_and_basis_are_accepted(monkeypatch):
     from statsmodels_stability.design import span
 
-    def rotated(columns, magnitudes, original=span.orthonormalise):
-        vectors, triangle = original(columns[:, ::-1], magnitudes[::-1])
-        return vectors * (-1) ** np.arange(vectors.shape[1]), triangle
+    def rotated(columns, magnitudes, original=span.pivoted_qr):
+        vectors, triangle, order = original(columns[:, ::-1], magnitudes[::-1])
+        return vectors * (-1) ** np.arange(vectors.shape[1]), triangle, len(magnitudes) - 1 - order
 
-    monkeypatch.setattr(span, "orthonormalise", rotated)
+    monkeypatch.setattr(span, "pivoted_qr", rotated)
     for name in CASES:
         results = fit(name)
         results.model.endog = np.nextafter(results.model.endog, np.inf)

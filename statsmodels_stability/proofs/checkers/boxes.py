@@ -55,7 +55,7 @@ class Boxes:
         self._cells = cells
         # Axes in the order of the columns, which do not depend on how a library pivots.
         span, vectors = self._cells.problem.controls, self._cells.basis.vectors
-        placed = vectors.T @ (span.dense * span.root[:, None])
+        placed = vectors.T @ (span.recoded * span.root[:, None])
         self._axes = np.linalg.qr(placed[:, independent_columns(placed)], mode="complete")[0]
         self.controls = vectors @ self._axes
         self._axis_multipliers = np.zeros((2, vectors.shape[1]))

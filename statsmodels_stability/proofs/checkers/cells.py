@@ -1,7 +1,7 @@
 """Enlarge the controls by a partition into cells, so that rare categories become group means.
 
 A larger control space can only lower a residual sum of squares, so any partition is valid on the
-side of a certificate that needs a lower bound on one.
+side of a certificate that needs a lower bound on one. So is lowering any row's weight.
 """
 
 import copy
@@ -56,6 +56,8 @@ class Cells:
     ----------
     basis
         The other controls, demeaned within cells.
+    factors
+        The root of each row's `damping`, the share of its weight that is counted.
     genuine
         Which cells are themselves in the span of the controls.
     partial
@@ -64,10 +66,12 @@ class Cells:
 
     recentred: Partition | None = None
 
-    def __init__(self, problem: Problem, rare: int, spared: Ints) -> None:
-        self.problem, self.rare, self.spared = problem, rare, spared
+    def __init__(
+        self, problem: Problem, rare: int, spared: Ints, damping: Floats | None = None
+    ) -> None:
+        self.problem, self.rare, self.spared, self.damping = problem, rare, spared, damping
         span, n_rows = problem.controls, len(problem.y)
-        labels, dense = np.full(n_rows, -1), span.dense
+        labels, dense = np.full(n_rows, -1), span.recoded
         # The size of the smallest indicator in the span that covers each row.
         source = np.full(n_rows, n_rows + 1)
         if span.block and absorbs_block(problem):
@@ -85,8 +89,11 @@ class Cells:
             _refine(labels, covered, problem.units.codes[covered])
 
         self.partition = Partition.from_labels(labels) if (labels >= 0).any() else None
-        unchanged = not (rare or len(spared)) and dense is span.dense
-        self.basis = span.basis if unchanged else Basis(dense, self.partition, span.root)
+        unchanged = not (rare or len(spared)) and dense is span.recoded and damping is None
+        self.factors = np.ones(1) if damping is None else np.sqrt(damping.astype(np.float64))
+        self.basis = (
+            span.basis if unchanged else Basis(dense, self.partition, span.root * self.factors)
+        )
         self.rounding = SAFETY * NOISE * self.basis.condition
         self.genuine: Mask = np.zeros(0, dtype=bool)
         self.partial = False
@@ -95,6 +102,8 @@ class Cells:
             self.genuine = np.zeros(len(sizes), dtype=bool)
             codes = self.partition.codes[covered]
             self.genuine[codes] = source[covered] == sizes[codes]
+            if damping is not None:  # The other side keeps the true weights.
+                self.genuine &= self.partition.total(1.0 * (damping < 1)) == 0
             self.partial = bool(sizes.max() > 1)
 
     @classmethod

@@ -14,10 +14,13 @@ The cones are the cliques of a graph. They start as the orthants with `θ_0 >= 0
 splits every cone that has it, so any sequence of splits leaves all directions covered.
 """
 
+import itertools
+from functools import cached_property
+
 import numpy as np
 
 from ... import costs
-from ...design.arrays import Floats, Ints, Mask, column_norms
+from ...design.arrays import Floats, Ints, Mask, column_norms, ratio, row_squares
 from ...design.span import NOISE
 from ..allowance import Allowance
 from ..certificates import SMALLEST, Cones, require
@@ -25,6 +28,7 @@ from ..conditions import Determinant
 
 # Entries in one batch of pair sums; small enough to stay in the processor's cache.
 BATCH = 2**16
+_PAIRS_A_BATCH = 1024
 _MOST_COLUMNS = 9
 _LARGEST_SYSTEM = 2e7
 
@@ -56,13 +60,17 @@ class Fan:
         graph.append(around)
         return around
 
+    def edges(self, newest: int = 0) -> Ints:
+        """Every edge whose later end is `newest` or after, in order."""
+        graph = self.neighbours[newest:]
+        later = np.repeat(np.arange(newest, len(self.neighbours)), list(map(len, graph)))
+        earlier = np.fromiter(itertools.chain.from_iterable(graph), np.intp, len(later))
+        keys = np.sort((later * len(self.neighbours) + earlier)[earlier < later])
+        return np.column_stack(np.divmod(keys, len(self.neighbours))[::-1])
+
     def pairs(self) -> Ints:
-        """Every edge once, and every generator with itself."""
-        own = np.arange(len(self.neighbours))
-        first = np.repeat(own, [len(around) for around in self.neighbours])
-        second = np.fromiter((b for around in self.neighbours for b in around), np.intp, len(first))
-        edges = np.column_stack([first, second])[first < second]
-        return np.vstack([np.column_stack([own, own]), edges])
+        """Every generator with itself, and every edge once."""
+        return np.vstack([np.arange(len(self.neighbours)).repeat(2).reshape(-1, 2), self.edges()])
 
 
 def between(first: Floats, second: Floats) -> Floats:
@@ -99,6 +107,35 @@ class System:
         first, second = np.abs(self.residual_basis), np.abs(self.instrument_basis)
         return rounding * self._outer(first + self._blurs[0], second + self._blurs[1])
 
+    @cached_property
+    def _spread(self) -> tuple[Floats, Floats, Floats]:
+        """The products' totals, a factor of their covariance, and their lengths."""
+        centred = self.products - self.products.mean(axis=1, keepdims=True)
+        lengths = np.sqrt(row_squares(self.products))
+        factor = np.asarray(np.linalg.qr(centred.T, mode="r"))
+        return self.products.sum(axis=1), factor.T, lengths
+
+    def removal_by_spread(
+        self, generators: Floats, multipliers: Floats, pairs: Ints, total_errors: Floats
+    ) -> Floats:
+        """For each pair, a lower bound on `least_removal` that needs no pass over the units.
+
+        By Cauchy-Schwarz, removing `k` of `n` leaves at least `(n - k) mean - sqrt(k (1 - k/n)) S`,
+        where `S` is the length of the centred terms.
+        """
+        (totals, factor, lengths), count = self._spread, self.products.shape[1]
+        blur = (total_errors + 1e-12 * lengths).reshape(self.dimension, -1)
+        errors, sizes = np.abs(generators) @ blur / 2, np.abs(multipliers)
+        bounds = np.zeros(len(pairs))
+        for start in range(0, len(pairs) if self.dimension > 3 else 0, _PAIRS_A_BATCH):
+            batch = pairs[start : start + _PAIRS_A_BATCH]
+            error = np.einsum("pab,pab->p", errors[batch], sizes[batch[:, ::-1]])
+            coefficients = pair_coefficients(generators, multipliers, batch)
+            spread = np.sqrt(row_squares(coefficients @ factor)) + error
+            squared = np.maximum(coefficients @ totals - error, 0) ** 2 / count
+            bounds[start : start + _PAIRS_A_BATCH] = count * ratio(squared, squared + spread**2)
+        return bounds * (1 - 1e-9)
+
     def strict(self, generators: Floats) -> Mask:
         return (generators[:, : self.free] != 0).any(axis=1)
 
@@ -107,7 +144,7 @@ def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
     """A basis of the controls: sparse directions as they are, then the rest orthonormalised."""
     problem, span = condition.problem, condition.problem.controls
     n_rows = len(span.root)
-    dense: Floats = span.dense * span.root[:, None]
+    dense: Floats = span.recoded * span.root[:, None]
     sparse = []
     lengths = list(column_norms(dense))
     if problem.nests_block:
@@ -137,10 +174,14 @@ def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
 
 def pair_coefficients(generators: Floats, multipliers: Floats, pairs: Ints) -> Floats:
     """The weights on `System.products` that give `s(a, b)` for each pair."""
-    first, second = pairs.T
-    outer = generators[first][:, :, None] * multipliers[second][:, None, :]
-    outer += generators[second][:, :, None] * multipliers[first][:, None, :]
-    return outer.reshape(len(pairs), generators.shape[1] * multipliers.shape[1]) / 2
+    # With the pairs on the last axis, each product is one long loop.
+    (first, second), (own, other) = (
+        np.ascontiguousarray(values[pairs].transpose(1, 2, 0))
+        for values in (generators, multipliers)
+    )
+    outer = first[:, None] / 2 * other
+    outer += second[:, None] / 2 * own
+    return outer.reshape(generators.shape[1] * multipliers.shape[1], len(pairs)).T
 
 
 def least_removal(terms: Floats, strict: Mask | np.bool_) -> Floats:
@@ -189,10 +230,16 @@ def check_cones(
     sizes = np.abs(generators), np.abs(multipliers)
     bound = float(system.products.shape[1])
     step = max(1, BATCH // system.products.shape[1])
-    for start in range(0, len(pairs), 64 * step):
-        chunk = slice(start, start + 64 * step)
+    quick = system.removal_by_spread(generators, multipliers, pairs, total_errors)
+    quick[~np.isfinite(quick)] = 0.0
+    order = np.argsort(quick)
+    for start in range(0, len(pairs), 16 * step):
+        chunk = order[start : start + 16 * step]
+        chunk = chunk[~(quick[chunk] > bound)]
+        if not len(chunk):
+            break
         coefficients = pair_coefficients(generators, multipliers, pairs[chunk])
-        magnitudes = pair_coefficients(*sizes, pairs[chunk])
+        magnitudes, signs = pair_coefficients(*sizes, pairs[chunk]), strict[chunk]
         for offset in range(0, len(coefficients), step):
             batch = slice(offset, offset + step)
             terms = coefficients[batch] @ system.products
@@ -201,5 +248,5 @@ def check_cones(
             terms = terms[short] - magnitudes[batch][short] @ errors
             if not np.isfinite(terms).all():
                 return 0.0
-            bound = least_removal(terms, strict[chunk][batch][short]).min(initial=bound)
+            bound = least_removal(terms, signs[batch][short]).min(initial=bound)
     return max(0.0, float(bound) * (1 - 1e-12))

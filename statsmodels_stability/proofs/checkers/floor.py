@@ -11,8 +11,9 @@ quartic
 pairs
     `|D|_F² = Σ v_i v_j (f_i·f_j)²` is at most the top `k` of the rows' top-`k` sums.
 
-With groups, a unit's `f f'` is summed over its rows. Moving a cell's means takes more from the
-Gram matrix: at most the dropped share of its weight times the cell's own Gram matrix, at the rate
+`priced_floor` is a fourth, for groups. With groups, a unit's `f f'` is summed over its rows.
+Moving a cell's means takes more from the Gram matrix:
+at most the dropped share of its weight times the cell's own Gram matrix, at the rate
 `1 + 1 / stretch`. The part `priced` of that joins `φ`; the rest is subtracted outright.
 """
 
@@ -24,6 +25,7 @@ import numpy as np
 from ...design.arrays import Floats, Partition, ratio, row_squares, top_sum
 from ..certificates import GramFloor, require
 from .cells import Cells
+from .priced_floor import can_price, priced_floor
 
 MOST_UNITS_FOR_PAIRS = 12_000
 MOST_COLUMNS_FOR_QUARTIC = 24
@@ -50,6 +52,8 @@ def cell_rates(stretch: Floats) -> Floats:
 
 def floor_matrix(floor: "Floor", terms: GramFloor, k: int) -> Floats:
     """The floor against `k` units that a certificate describes, taking its `share` on trust."""
+    if terms.bound == "priced":
+        return floor.priced(k)
     matrix, basis = (1 - terms.share) * floor.matrix, floor.cells.basis
     if basis.block and floor.cells.partial:
         heaviest = np.zeros(basis.block.count)
@@ -81,7 +85,9 @@ def checked_floor(cells: Cells, terms: GramFloor, k: int) -> "Floor | None":
     require(terms.shrink.shape == (count,), "a floor needs one `shrink` a unit")
     if cells.partition and cells.partial:
         require(terms.stretch.shape == (cells.partition.count,), "each cell needs one `stretch`")
-    if terms.bound != "leverage":
+    if terms.bound == "priced":
+        require(can_price(cells.problem, width), "the priced floor does not apply here")
+    elif terms.bound != "leverage":
         small = (
             count <= MOST_UNITS_FOR_PAIRS
             if terms.bound == "pairs"
@@ -121,12 +127,13 @@ class Floor:
         # A protected unit is never in the dropped part.
         self.unshrunk_leverage = self.unshrunk_leverage * problem.droppable
         self._leverage = self.unshrunk_leverage * shrink
+        self._priced: dict[int, Floats] = {}
         self._pairs: tuple[int, Floats, Floats] | None = None
 
     def prices(self, method: str, k: int, radius: float) -> tuple[float, Floats]:
         """A constant and a price for each unit, such that `φ <= constant + prices·v`."""
         count = len(self.shrink)
-        if method == "leverage":
+        if method in ("leverage", "priced"):  # The second makes no use of `φ`.
             return 0.0, self._leverage
         if method == "quartic":
             # Centre v and t², which sum to k and 1. The bound grows with k up to half the units.
@@ -143,6 +150,15 @@ class Floor:
             assert basis.block
             prices = prices + basis.root**2 * basis.block.spread(cell_rates * self.cell_leverage)
         return constant + top_sum(prices, k)
+
+    def priced(self, k: int) -> Floats:
+        """The floor of `priced_floor`. Here `shrink` sets only the metric, unless cells move."""
+        if k not in self._priced:
+            problem, rows = self.cells.problem, self.vectors
+            if self.cells.recentred:
+                rows = rows * np.sqrt(problem.per_row(self.shrink.astype(np.float64)))[:, None]
+            self._priced[k] = priced_floor(problem, rows, self.inverse_root, k)
+        return self._priced[k]
 
     def row_sums(self, k: int) -> Floats:
         """For each unit, a bound on the sum of its `k` largest inner products."""

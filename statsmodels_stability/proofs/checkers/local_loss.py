@@ -15,12 +15,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse, special
 
 from ...design.arrays import Floats, Ints, Partition, ratio, row_squares, top_sum
 from ...design.problem import Problem
 from .cell_loss import worst_split
 from .floor import group_leverage
 
+_MOST_UNITS_FOR_PAIRS = 2000
 _CHORD_KNOTS = np.array([-1.0, -0.6, -0.33, -0.15, -0.05, 0.0, 0.05, 0.15, 0.33, 0.6, 1.0])
 
 
@@ -93,6 +95,13 @@ class MovedMeans:
         # No mean of the kept rows exceeds the largest value.
         peaks = cells.largest(np.abs(vectors / root[:, None]))
         self.tables, self.prices = [], np.zeros_like(sums)
+        left = total_mass[atoms.group] * (1 - 1e-12) - masses
+        self._sums, self._rates = sums, np.zeros(cells.count)
+        self._own = np.minimum(
+            sums**2 / np.maximum(left, 1e-140),
+            squares[:, atoms.group] + sums**2 / total_mass[atoms.group],
+        )
+        self._each_pair = np.zeros_like(squares)
         for members, index in atoms.buckets:
             left = total_mass[members, None] * (1 - 1e-12) - atoms.running_top(masses, index, k)
             reach = atoms.running_top(np.array([sums, -sums]), index, k).clip(0)
@@ -101,10 +110,39 @@ class MovedMeans:
             kept_squares = squares[:, members, None] + atoms.running_top(-dropped_squares, index, k)
             kept_squares += 1e-12 * squares[:, members, None]
             self.tables.append(np.minimum((means * reach).max(axis=0), kept_squares))
+            if left.shape[1] > 2:
+                # The value is `rate P²`, which splits into pairs, and a rest past two atoms.
+                ample = left[:, 2] > 0.1 * total_mass[members]
+                self._rates[members] = rate = ample / np.maximum(left[:, 2], 1e-300)
+                rest = self.tables[-1] * (1 + 1e-12 - rate[:, None] * left.clip(0)).clip(0)
+                counts = np.arange(2, left.shape[1])
+                self._each_pair[:, members] = (rest[:, :, 2:] / special.binom(counts, 2)).max(2)
             own = sums[:, index]
             largest_means = means.max(axis=-1, keepdims=True)
             price = np.abs(own) * np.where(own > 0, largest_means[0], largest_means[1])
             self.prices[:, index[index >= 0]] = price[:, index >= 0]
+
+    def unit_prices(self, coefficients: Floats, k: int) -> Floats:
+        """For the vectors' values times each cell's `coefficients`."""
+        atoms = self._atoms
+        prices = atoms.per_unit((coefficients[:, atoms.group] * self.prices).sum(axis=0))
+        if atoms.nested or atoms.n_units > _MOST_UNITS_FOR_PAIRS:
+            return prices
+
+        # Units that cut across cells share few of them with any other.
+        def among_pairs(per_atom: Floats, per_cell: Floats) -> Floats:
+            shape = atoms.n_units, atoms.groups.count
+            meets = sparse.csr_matrix((per_atom, (atoms.unit, atoms.group)), shape=shape)
+            return (meets @ sparse.diags(per_cell) @ meets.T).toarray()
+
+        shared = among_pairs(np.ones(len(atoms.unit)), (coefficients * self._each_pair).sum(axis=0))
+        for sums, coefficient in zip(self._sums, coefficients, strict=True):
+            shared += among_pairs(sums, 2 * coefficient * self._rates)
+        np.fill_diagonal(shared, 0)
+        paired = np.sort(shared.clip(0), axis=1)[:, ::-1][:, : k - 1].sum(axis=1) / 2
+        own = np.maximum(self._own, self._rates[atoms.group] * self._sums**2)
+        paired += atoms.per_unit((coefficients[:, atoms.group] * own).sum(axis=0))
+        return paired if top_sum(paired, k) < top_sum(prices, k) else prices
 
     def worst(self) -> Floats:
         """Vectors by cells: the largest value at any count."""
@@ -150,7 +188,7 @@ class ClusterSquares(NamedTuple):
 
 
 class CellLoss(NamedTuple):
-    """The cost of moving cell means, as tables and as prices on the atoms."""
+    """The cost of moving cell means, as tables and as prices on the units."""
 
     atoms: Atoms
     tables: list[Floats]
@@ -173,7 +211,7 @@ def linear_loss(
     """A constant and unit prices whose sum over any set of at most `k` bounds its loss."""
     constant = 0.0
     if cells:
-        scores = scores + cells.atoms.per_unit(cells.prices)
+        scores = scores + cells.prices
     for term in squares:
         own, prices = term.linear(k)
         constant, scores = constant + own, scores + prices

@@ -23,7 +23,7 @@ class Overidentified(Relaxation):
     """The shift's part along the instruments moves `u`; its part along the controls moves `b`."""
 
     def __init__(self, condition: Projection, cells: Cells) -> None:
-        if cells.partition:
+        if cells.partition or cells.damping is not None:
             raise ValueError("a certificate for an over-identified model cannot have cells")
         self.cells = cells
         self._condition = condition

@@ -11,6 +11,7 @@ so the block adds `value_o + gradient_o·θ`. Two bounds remain:
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Bucket(NamedTuple):
 
     `dropped` is patterns by units; it starts with the empty pattern and then the single units.
     `kept` is blocks by patterns by rows. `cells` and `clusters` are blocks by rows by indicators.
+    `local` is blocks by patterns by rows by an orthonormal basis of the kept local columns.
     """
 
     rows: Ints
@@ -39,6 +41,7 @@ class Bucket(NamedTuple):
     kept: Floats
     cells: Floats
     clusters: Floats
+    local: Floats | None = None
 
 
 def blocks_of(design: ScoreDesign) -> Partition | None:
@@ -51,6 +54,8 @@ def blocks_of(design: ScoreDesign) -> Partition | None:
         blocks = design.cells.groups
         if (blocks.codes < 0).any() or not clusters.groups.is_nested_in(blocks):
             return None
+    if design.local.size and blocks.count != design.cells.groups.count:
+        return None
     return blocks if units is None or units.is_nested_in(blocks) else None
 
 
@@ -59,7 +64,7 @@ def count_entries(design: ScoreDesign, k: int) -> float:
     if (blocks := blocks_of(design)) is None:
         return math.inf
     sizes = Atoms(design.problem, blocks).sizes
-    entries, width = 0.0, 4 + design.columns.shape[1]
+    entries, width = 0.0, 4 + design.columns.shape[1] + 3 * design.local.shape[1]
     for size in np.unique(sizes).tolist():
         patterns = sum(math.comb(size, j) for j in range(min(size, k, 30) + 1))
         rows = blocks.sizes[sizes == size]
@@ -104,16 +109,39 @@ class Patterns:
                 return _indicators(np.where(rows >= 0, groups.codes[rows], -1))
 
             cells = local(design.cells.groups)
-            self.buckets.append(
-                Bucket(rows, units, dropped, kept, cells, local(design.clusters[0].groups))
-            )
+            bucket = Bucket(rows, units, dropped, kept, cells, local(design.clusters[0].groups))
+            self.buckets.append(self._with_local_columns(bucket) if design.local.size else bucket)
+
+    def _with_local_columns(self, bucket: Bucket) -> Bucket:
+        require(bucket.cells.shape[2] == 1, "local columns need blocks of one cell")
+        columns = self.project(bucket, self.design.local.T[:, bucket.rows][:, :, None, :])
+        vectors, sizes, _ = np.linalg.svd(np.moveaxis(columns, 0, -1), full_matrices=False)
+        require(not ((sizes > 1e-11) & (sizes < 1e-5)).any(), "a pattern's rank is in doubt")
+        return bucket._replace(local=vectors * (sizes > 1e-8)[:, :, None, :])
+
+    @cached_property
+    def refitted(self) -> float:
+        """With local columns, the most that refitting the blocks takes from the Gram's trace."""
+        if not self.design.local.size:
+            return 0.0
+        tables = []
+        for bucket in self.buckets:
+            columns = self.design.columns.T[:, bucket.rows][:, :, None, :]
+            taken = (columns * bucket.kept - self.project(bucket, columns)) ** 2
+            tables.append(self.by_count(bucket, taken.sum(axis=(0, 3))))
+        return worst_split(tables, self.k) + 1e-9
 
     def project(self, bucket: Bucket, values: Floats) -> Floats:
         """`P` under each pattern, of values that are blocks by patterns (or one) by rows."""
         values = values * bucket.kept
         root = self.design.root[bucket.rows][:, None, :] * bucket.kept
         means = ratio((root * values) @ bucket.cells, root**2 @ bucket.cells)
-        return values - root * (means @ bucket.cells.transpose(0, 2, 1))
+        values = values - root * (means @ bucket.cells.transpose(0, 2, 1))
+        if bucket.local is None:
+            return values
+        return (
+            values - (bucket.local @ (values[..., None, :] @ bucket.local)[..., 0, :, None])[..., 0]
+        )
 
     def _jacobian(self, bucket: Bucket, other: Floats) -> Floats:
         """Blocks by patterns by clusters by columns: `<P column, other>` within each cluster."""

@@ -73,7 +73,9 @@ class Polarisation(Relaxation):
         self._sides = np.hstack([condition.left, condition.right])
         self._controls = condition.problem.controls.basis
         enlarged = cells.basis is not self._controls
-        self._off_cells = cells.basis.residual(self._sides) if enlarged else self._sides
+        self._off_cells = (
+            cells.basis.residual(self._sides * cells.factors[:, None]) if enlarged else self._sides
+        )
         self.importance = self._off_cells.sum(axis=1) ** 2
 
     def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:

@@ -103,10 +103,11 @@ def check_quadratic(
         can_lay_out(problem)
         and k < problem.n_units
         and certificate.weights.shape == certificate.centre.shape == (problem.n_units,)
+        and (certificate.damping is None or certificate.damping.shape == problem.y.shape)
         and (certificate.spared < len(problem.y)).all(),
         "a quadratic certificate does not fit the size of the problem",
     )
-    cells = Cells(problem, certificate.rare, certificate.spared)
+    cells = Cells(problem, certificate.rare, certificate.spared, certificate.damping)
     floor = checked_floor(cells, certificate.floor, k)
     if floor is None:
         return 1, 0.0, None

@@ -9,7 +9,7 @@ from .floor import checked_floor
 from .majorant import linearise
 from .patterns import PatternExpansion, Patterns
 from .score_terms import KeptGram, ScoreDesign
-from .scores import Expansion
+from .scores import Expansion, NoFloor
 from .screen import Screen
 
 
@@ -49,15 +49,15 @@ def check_scores(condition: RobustTest, certificate: Scored) -> tuple[int, Scree
         and certificate.weights.shape == certificate.centre.shape == (problem.n_units,),
         "a certificate for a test does not fit the size of the problem",
     )
-    design = ScoreDesign(condition, certificate.absorbed)
+    design = ScoreDesign(condition, certificate.absorbed, certificate.patterns)
     floor = checked_floor(design.plain, certificate.floor, k)
-    if floor is None:
-        return 1, None
-    gram = KeptGram(design, floor, certificate.floor, k)
-    if not gram.least > 1e-6:
+    if floor is None or not np.isfinite(condition.factors(k)).all():
         return 1, None
     centre, split = certificate.centre.astype(np.float64), certificate.multipliers.split
     patterns = Patterns(design, k) if certificate.patterns else None
-    expansion = expand(gram, patterns, centre, split)
-    slack, screen = score_slack(expansion, certificate)
+    gram = KeptGram(design, floor, certificate.floor, k, patterns.refitted if patterns else 0.0)
+    try:
+        slack, screen = score_slack(expand(gram, patterns, centre, split), certificate)
+    except NoFloor:
+        return 1, None
     return (k + 1 if slack > 0 else 1), screen

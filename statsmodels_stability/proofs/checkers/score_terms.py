@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...design.arrays import Floats, Partition, ratio, row_squares
+from ...design.local_columns import split_local
 from ..certificates import GramFloor, require
 from ..conditions import RobustTest
 from .cells import Cells, can_write_out
@@ -81,13 +82,19 @@ class Clusters:
         matrix by its top eigenvalue against `N`. Two rounds bring `N` and `M` close.
         """
         metric = np.eye(columns.shape[1])
-        for _ in range(2):
+        for _ in range(2 * bool(len(metric))):
             whitened = columns @ inverse_root(metric)
             tops = group_leverage(whitened, self._groups) if self._groups else row_squares(whitened)
             weighted = (columns.T * self.spread(tops)) @ columns
             balance = math.sqrt(np.trace(weighted) / np.trace(metric))
             metric = (balance * metric + weighted / balance) / 2
         return metric
+
+    def total_over_cells(self, per_cell: Floats) -> Floats:
+        """For each cell, the sum over the cells of the cluster that holds it."""
+        assert self.design.cells
+        cells = self.design.cells.groups
+        return self.largest_in_cells(self.total(cells.spread(per_cell / cells.sizes)))
 
     def largest_in_cells(self, per_cluster: Floats) -> Floats:
         """For each cell, the largest value among the clusters that it meets."""
@@ -98,20 +105,28 @@ class Clusters:
 class ScoreDesign:
     """The orthonormal design `X` of a test, with its fixed effects absorbed or as columns."""
 
-    def __init__(self, condition: RobustTest, absorbed: bool) -> None:
+    def __init__(self, condition: RobustTest, absorbed: bool, listed: bool = False) -> None:
+        """With `listed` patterns, columns that are local to a cell are absorbed with it."""
         self.condition, self.absorbed = condition, absorbed
         self.problem = problem = condition.problem
         basis = problem.controls.basis
         moving = bool(basis.block) and not problem.nests_block
         require(absorbed or can_write_out(problem), "there are too many fixed effects")
         controls = basis.vectors if absorbed or not moving else basis.dense_vectors()
+        self.local: Floats = np.zeros((len(controls), 0))
+        fixed = basis.leverage() - row_squares(controls)
+        if listed and moving and absorbed and (parts := split_local(problem.controls)):
+            self.local, controls = parts
         self.columns = np.hstack([controls, condition.regressor])
         self.contrast = np.r_[np.zeros(controls.shape[1]), np.ones(condition.regressor.shape[1])]
         self.cells = Atoms(problem, basis.block) if basis.block and moving and absorbed else None
         self.root = basis.root
         # The leverage of fixed effects that leave whole, which no removal changes.
-        self.fixed_leverage = basis.leverage() - row_squares(controls)
-        self.plain = Cells.of_columns(problem, self.columns, basis.block if self.cells else None)
+        self.fixed_leverage = fixed
+        self.recentres = self.cells is not None and not self.local.size
+        self.plain = Cells.of_columns(
+            problem, self.columns, basis.block if self.recentres else None
+        )
         self.clusters = [Clusters(self, groups) for groups in condition.clusters]
 
     @cached_property
@@ -142,12 +157,17 @@ class KeptGram:
         A bound on each kept row's leverage in `X`, if no cell moves.
     """
 
-    def __init__(self, design: ScoreDesign, floor: Floor, terms: GramFloor, k: int) -> None:
+    def __init__(
+        self, design: ScoreDesign, floor: Floor, terms: GramFloor, k: int, refitted: float = 0.0
+    ) -> None:
+        """With local columns, `refitted` bounds what refitting them takes from any direction."""
         self.design, self.k, problem, cells = design, k, design.problem, design.cells
         self.gram, self.least = safe_floor(floor, terms, k, design.condition.rounding)
         self.link, self.rates = np.zeros_like(self.gram), np.ones(0)
-        self._shrink = shrink = problem.per_row(floor.shrink.astype(np.float64))
-        if cells and self.least > 0:
+        shrink = problem.per_row(floor.shrink.astype(np.float64))
+        self._counted = 1.0 if terms.bound == "priced" else shrink
+        self.gram, self.least = self.gram - refitted * np.eye(len(self.gram)), self.least - refitted
+        if cells and design.recentres and self.least > 0:
             # The floor's rows are demeaned under its shrunken weights, and so are their shifts.
             mass = shrink * design.root**2
             shares = ratio(mass, cells.groups.spread(cells.groups.total(mass)))
@@ -155,7 +175,7 @@ class KeptGram:
             restore = np.linalg.inv(floor.inverse_root)
             self.gram = self.gram - restore.T @ WorstGram(cells, whitened)(shares, k) @ restore
             self.least = float(np.linalg.eigvalsh(self.gram).min(initial=1.0))
-        if cells and self.least > 1e-6:
+        if cells and design.recentres and self.least > 1e-6:
             whitened = design.columns @ inverse_root(self.gram)
             exposed = group_leverage(whitened, cells.groups) / np.maximum(cells.sizes, 1)
             self.rates = np.clip(exposed / max(np.quantile(exposed, 0.8), 1e-30), 1, 1e3) ** 0.75
@@ -165,7 +185,7 @@ class KeptGram:
     def leverage(self) -> Floats:
         # The floor counts only the share `shrink` of a kept row.
         bound = row_squares(self.design.columns @ inverse_root(self.gram))
-        return bound / (1 + (1 - self._shrink) * bound)
+        return bound / (1 + (1 - self._counted) * bound)
 
 
 class Inequality:
@@ -299,7 +319,7 @@ class Inequality:
             if clusters.holds_cells:  # Only the shift of `other` meets that of Xλ.
                 assert design.cells
                 moved = MovedMeans(design.cells, design.root, other[:, None], self._k)
-                lengths = np.minimum(lengths, moved.worst()[0])
+                lengths = np.minimum(lengths, clusters.total_over_cells(moved.worst()[0]))
             else:
                 self.cell_squares[side] += 4 * price * lengths
             own, share = (

@@ -30,6 +30,10 @@ from .local_loss import CellLoss, LocalLoss, MovedMeans, linear_loss, tabled_los
 from .score_terms import Clusters, Inequality, KeptGram
 
 
+class NoFloor(Exception):
+    """The floor leaves a direction, or a row's leverage, unbounded."""
+
+
 class Expansion:
     """Steps 1 and 2, all but `Π`."""
 
@@ -37,7 +41,8 @@ class Expansion:
         self.floor, self.design, self.k = floor, floor.design, floor.k
         design, k = floor.design, floor.k
         condition, columns, problem = design.condition, design.columns, design.problem
-        require(floor.least > 1e-6, "there is no floor")
+        if not floor.least > 1e-6:
+            raise NoFloor
         kept = problem.per_row(1 - np.clip(centre, 0, 0.999))
         solve = np.linalg.inv((columns.T * kept) @ columns)
         a, r = condition.influence, condition.errors
@@ -105,7 +110,9 @@ class Expansion:
             leverage = self.floor.leverage
         room = 1 - leverage - design.fixed_leverage
         # A row that its fixed effect alone fits has no score.
-        room = np.where(design.fixed_leverage > 1 - 1e-12, 1.0, np.where(room > 1e-6, room, np.nan))
+        room = np.where(design.fixed_leverage > 1 - 1e-12, 1.0, room)
+        if not room.min() > 1e-6:
+            raise NoFloor
         return [factors[0] / room ** (condition.leverage_power / 2)]
 
     def hessian(self, multipliers: Multipliers, share: float = 1.0) -> Floats:
@@ -175,11 +182,11 @@ class Expansion:
 
     def local_loss(self, scores: Floats, loss: "ScoreLoss", multipliers: Multipliers) -> LocalLoss:
         cells, squares = self._cell_loss(loss.mixing, multipliers), self.terms.cluster_squares
-        constant, prices = linear_loss(scores, cells, squares, self.k)
-        worst = constant + top_sum(prices, self.k)
+        constant, prices = linear_loss(np.zeros(len(scores)), cells, squares, self.k)
+        worst = constant + top_sum(scores + prices, self.k)
         if self.k > 1 and np.isfinite(worst):
             worst = min(worst, tabled_loss(scores, cells, squares, self.k))
-        return LocalLoss(constant, prices - scores, None, worst)
+        return LocalLoss(constant, prices, None, worst)
 
     def moving_vectors(self, mixing: Floats, multipliers: Multipliers) -> tuple[Floats, Floats]:
         """Vectors whose cell means move, and each one's coefficient in every cell.
@@ -215,14 +222,12 @@ class Expansion:
         for (members, _), product in zip(buckets, products, strict=True):
             worst[members] = product.max(axis=1)
         for price, clusters in self.terms.cell_quartics:
-            cells = atoms.groups
-            shares = cells.spread(worst / cells.sizes)
-            others = np.maximum(clusters.largest_in_cells(clusters.total(shares)) - worst, 0)
+            others = np.maximum(clusters.total_over_cells(worst) - worst, 0)
             others = np.minimum(others, (k - 1) * worst.max()) if atoms.nested else others
             for table, (members, _), product in zip(tables, buckets, products, strict=True):
                 table += price * product * (product + others[members, None])
             coefficients[:2] += price * (worst + others) / 2
-        return CellLoss(atoms, tables, (coefficients[:, atoms.group] * moved.prices).sum(axis=0))
+        return CellLoss(atoms, tables, moved.unit_prices(coefficients, k))
 
 
 class ScoreLoss(NamedTuple):

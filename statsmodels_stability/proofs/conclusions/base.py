@@ -39,6 +39,11 @@ class Conclusion(ABC):
         """A conclusion that must fall before this one can, so that its lower bound carries over."""
         return None
 
+    @property
+    def falls_unidentified(self) -> bool:
+        """Whether losing identification overturns it."""
+        return True
+
     def settled(self) -> Verdict | None:
         """The verdict on the full sample, if there is no conclusion to overturn."""
         return self.verdict(np.zeros(0, dtype=np.intp))

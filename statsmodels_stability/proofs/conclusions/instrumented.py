@@ -1,5 +1,9 @@
 """The sign of a coefficient estimated by two-stage least squares."""
 
+import math
+
+import numpy as np
+
 from ... import costs
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
@@ -8,6 +12,7 @@ from ..certificates import Guide
 from ..conditions import Condition, Determinant, Projection, can_project
 from ..numerator import Numerator
 from .base import Verdict
+from .first_stage_simplex import simplex_conditions
 from .sign import Sign
 
 
@@ -40,6 +45,8 @@ class InstrumentedSign(Sign):
         return verdict._replace(route="reduced form" if stands else "first stage")
 
     def clears(self, sets: Ints) -> Mask:
+        if self.downdates.work(sets.shape[1]) == math.inf:
+            return np.zeros(len(sets), dtype=bool)
         moments, rounding = self.downdates.moments(sets)
         numerator, _, determinant = two_stage(moments, self._n_regressors)
         return self.problem.direction * numerator * determinant**2 > len(moments) ** 2 * rounding
@@ -61,6 +68,8 @@ class InstrumentedSign(Sign):
             return [
                 Determinant.of(problem, variables[:, m.left], variables[:, m.right]) for m in minors
             ]
+        if self._n_regressors == 1 and guide:
+            return simplex_conditions(self.problem, case or Case(problem), guide[0])
         return [Projection.of(problem)] if self._n_regressors == 1 and can_project(problem) else []
 
     @property

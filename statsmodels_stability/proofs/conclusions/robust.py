@@ -28,9 +28,10 @@ class RobustForms:
         problem, corrections, doubt = self._case.problem, self._corrections, self._doubt
         adding = [c.sign > 0 for c in self._inference.clusterings] or [True]
         supporting = [adds == (role != "supports") for adds in adding]
+        before, after = (p.controls.basis.vectors.shape[1] for p in (self._case.whole, problem))
 
         def worst(k: int) -> list[float]:
-            least, most = corrections.ranges(k + len(self._case.dropped))
+            least, most = corrections.ranges(k + len(self._case.dropped), before - after)
             return [
                 low * (1 - doubt) if ours else high * (1 + doubt)
                 for low, high, ours in zip(least, most, supporting, strict=True)

@@ -1,11 +1,14 @@
 """The conclusion that a coefficient is identified and lies on one side of its null value."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
+from ... import costs
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
+from ...design.kept_fits import KeptFits, has_kept_fits
 from ...design.problem import SAFETY, Problem
 from ..certificates import Guide
 from ..checkers.enumeration import Downdates
@@ -40,7 +43,21 @@ class Sign(Conclusion):
     def downdates(self) -> Downdates:
         return Downdates(self.problem)
 
+    @cached_property
+    def _by_fits(self) -> bool:
+        return bool(self.problem.units) and has_kept_fits(self.problem)
+
+    @cached_property
+    def _kept_fits(self) -> KeptFits:
+        return KeptFits(self.problem)
+
     def clears(self, sets: Ints) -> Mask:
+        if self._by_fits:
+            fits = self._kept_fits(sets)
+            slopes = -self.problem.direction * fits.combinations[1, :, -2]
+            return (fits.least > 1e-8) & (slopes * fits.least**1.5 > 10 * self.problem.rounding)
+        if self.downdates.work(sets.shape[1]) == math.inf:
+            return np.zeros(len(sets), dtype=bool)
         moments, rounding = self.downdates.moments(sets)
         return self.problem.direction * moments[0, 1] > rounding
 
@@ -49,7 +66,10 @@ class Sign(Conclusion):
         return np.ones(moments.shape[-1])
 
     def clearing_work(self, size: int) -> float:
-        return self.downdates.work(size)
+        if self._by_fits:
+            return costs.fit_from_groups(self.problem)
+        work = self.downdates.work(size)
+        return work if work < math.inf else costs.refit(self.problem)
 
     def conditions(
         self, horizon: int, guide: Guide | None = (), case: Case | None = None

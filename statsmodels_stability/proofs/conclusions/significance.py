@@ -58,6 +58,10 @@ class Significance(Conclusion):
         """The sides, relative to the estimate's, where significance is sought. None: its end is."""
         return () if self._significant else (1, -1)
 
+    @property
+    def falls_unidentified(self) -> bool:
+        return not self.sides
+
     def settled(self) -> Verdict | None:
         return None if self.problem.full_fit.identified else Verdict("unidentified", math.nan)
 
@@ -128,6 +132,8 @@ class Significance(Conclusion):
 
     def clears(self, sets: Ints) -> Mask:
         problem, inference = self.problem, self.inference
+        if not self._by_clusters and self.sign.downdates.work(sets.shape[1]) == math.inf:
+            return np.zeros(len(sets), dtype=bool)
         tests, rounding = self._quick_tests(sets)
         fit = tests.fit
         rounding = rounding * np.maximum(np.abs(fit.bread).sum(axis=1), 1) / fit.residual_squares
@@ -176,7 +182,9 @@ class Significance(Conclusion):
     def clearing_work(self, size: int) -> float:
         if self._by_clusters:
             return costs.test_from_clusters(self.problem, self.inference.clusterings[0].live.count)
-        work = self.sign.clearing_work(size) + costs.TEST_FROM_MOMENTS
+        work = self.sign.downdates.work(size) + costs.TEST_FROM_MOMENTS
+        if work == math.inf:  # Every set is then refitted.
+            return self.verdict_work
         return work if self.inference.cov_type == "nonrobust" else work + min(self._robust_costs)
 
     @property

@@ -69,7 +69,7 @@ def decode_proof(saved: dict[str, Any] | None) -> Proof | None:
 
 
 def _encode(certificate: Certificate) -> dict[str, Any]:
-    fields = dict(vars(certificate))
+    fields = {key: value for key, value in vars(certificate).items() if value is not None}
     if isinstance(certificate, Quadratic):
         del fields["absorbed"]  # Its method says so.
     if isinstance(certificate, Scored):
@@ -91,6 +91,7 @@ def _decode(saved: dict[str, Any]) -> Certificate:
     if method in ("quadratic", "absorbed quadratic"):
         return Quadratic(
             absorbed=method != "quadratic",
+            damping=saved.get("damping"),
             floor=_floor(saved),
             **{key: saved[key] for key in _QUADRATIC_KEYS},
         )

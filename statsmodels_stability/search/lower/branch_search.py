@@ -10,12 +10,15 @@ from ... import costs
 from ...design.arrays import Floats, Ints, row_squares, top_sum
 from ...design.case import Case
 from ...proofs.certificates import Leaf
+from ...proofs.checkers.cells import can_lay_out
 from ...proofs.checkers.floor import group_leverage
 from ...proofs.checkers.screen import TooManySets
+from ...proofs.conditions import Determinant, RobustTest
 from ..ledger import Ledger
 from ..schedule import After, Steps
 from ..strategy import climb_for, guide_for
 from .climb import Climb
+from .score_search import ScoreSearch
 
 _FIRST_TRY_CASES = 44
 _HIGH_LEVERAGE = 0.2
@@ -125,6 +128,15 @@ class BranchSearch:
         guide = guide_for(conclusion, k + 1, self._ledger.witness.dropped, case)
         conditions = conclusion.conditions(k + 1, guide, case)
         yield costs.case_setup(self._problem)
+        if not all(
+            can_lay_out(c.problem) or isinstance(c, RobustTest | Determinant) for c in conditions
+        ):
+            conditions = []
+        for index, (condition, root) in enumerate(
+            zip(conditions, self._root.searches, strict=False)
+        ):
+            if isinstance(root, ScoreSearch) and isinstance(condition, Determinant):
+                conditions[index] = RobustTest.of_product(condition)
         searches = [climb_for(condition, lambda: k + 1, lambda: 1) for condition in conditions]
         for search, earlier in zip(searches, parent.searches, strict=False):
             search.start_from(earlier, np.searchsorted(parent.units, case.units))

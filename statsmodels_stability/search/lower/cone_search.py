@@ -59,10 +59,10 @@ class ConeSearch:
 
         # With one control a step is nearly all overhead, so start from a finer fan.
         for _ in range(3 if system.dimension == 2 else 0):
-            self._split(self._fan.pairs()[len(self._generators) :])
+            self._split(self._fan.edges())
         moments = system.products.sum(axis=1).reshape(system.dimension, -1)
         self._add_multipliers(self._generators, self._generators @ moments)
-        self._add_edges(self._fan.pairs()[len(self._generators) :])
+        self._add_edges(self._fan.edges())
 
     @property
     def finished(self) -> bool:
@@ -79,6 +79,20 @@ class ConeSearch:
         splits = np.array(self._splits[: self._best_splits], dtype=np.intp).reshape(-1, 2)
         return Cones(splits, np.nan_to_num(self._multipliers[: len(self._fan.axes) + len(splits)]))
 
+    def reopen(self) -> None:
+        """Judge every edge again, after the goal has risen."""
+        self._weak, self._weak_bounds = self._weak[:0], self._weak_bounds[:0]
+        self._ceiling = self._least_own = float(self._n_units)
+        own = np.arange(len(self._generators)).repeat(2).reshape(-1, 2)
+        strict = self._system.strict(self._generators)
+        self._least_own = float(
+            self._pair_bounds(self._generators, self._multipliers, own, strict).min()
+        )
+        self._ceiling = (
+            min(self._ceiling, self._least_own) if self._least_own < self._goal else self._ceiling
+        )
+        self._add_edges(self._fan.edges())
+
     def step(self) -> None:
         """Split a batch of the weakest edges, longest first."""
         most = max(2, min(1000, 2_000_000 // self._products.size * self._system.dimension))
@@ -90,10 +104,7 @@ class ConeSearch:
 
         alive = ~np.isin(self._weak @ [known, 1], chosen @ [known, 1])
         self._weak, self._weak_bounds = self._weak[alive], self._weak_bounds[alive]
-        graph = self._fan.neighbours
-        self._add_edges(
-            np.array([(a, b) for b in range(known, len(graph)) for a in sorted(graph[b]) if a < b])
-        )
+        self._add_edges(self._fan.edges(known))
         self.work += costs.cone_splits(len(alive))
 
     def _split(self, edges: Ints) -> Floats:
@@ -166,11 +177,13 @@ class ConeSearch:
         self, generators: Floats, multipliers: Floats, pairs: Ints, strict: Mask
     ) -> Floats:
         """The bound on each pair; where it is above the goal, possibly less than the full bound."""
-        coefficients = pair_coefficients(generators, multipliers, pairs).astype(np.float32)
-        sizes = pair_coefficients(np.abs(generators), np.abs(multipliers), pairs).astype(np.float32)
-        bounds, enough = np.zeros(len(pairs)), 1.001 * self._goal
+        bounds = self._system.removal_by_spread(generators, multipliers, pairs, self._total_errors)
+        unclear, enough = np.flatnonzero(~(bounds >= 1.001 * self._goal)), 1.001 * self._goal
+        coefficients = pair_coefficients(generators, multipliers, pairs[unclear]).astype(np.float32)
+        sizes = pair_coefficients(np.abs(generators), np.abs(multipliers), pairs[unclear])
+        sizes, strict = sizes.astype(np.float32), strict[unclear]
         step = max(1, 2 * BATCH // self._n_units)
-        for start in range(0, len(pairs), step):
+        for start in range(0, len(unclear), step):
             batch = slice(start, start + step)
             terms = coefficients[batch] @ self._products
             # Weak duality saves most of the sorts.
@@ -178,8 +191,8 @@ class ConeSearch:
             short = ~(quick >= enough)
             terms = terms[short] - sizes[batch][short] @ self._errors
             quick[short] = least_removal(terms, strict[batch][short])
-            bounds[batch] = np.nan_to_num(quick)
-        self.work += costs.cone_pairs(len(pairs), self._n_units)
+            bounds[unclear[batch]] = np.nan_to_num(quick)
+        self.work += costs.cone_pairs(len(pairs), len(unclear), self._n_units)
         return bounds
 
     def _add_edges(self, edges: Ints) -> None:

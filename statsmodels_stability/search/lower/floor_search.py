@@ -15,6 +15,7 @@ from ...proofs.checkers.floor import (
     cell_rates,
     pair_radius,
 )
+from ...proofs.checkers.priced_floor import can_price
 
 _SAMPLED_UNITS = 96
 
@@ -59,6 +60,9 @@ class FloorLadder:
         self._importance = (vectors.T * importance) @ vectors
         self._plain = Floor(cells, np.ones(self._count, dtype=np.float32))
         self._rungs: dict[int, Floor] = {}
+        # It pays only where a typical group spreads over several directions.
+        spread = np.sum(vectors**2) / max(float(self._plain.unshrunk_leverage.sum()), 1e-30)
+        self._pricing = bool(spread > 1.3)
         self._paid: set[tuple[Floor, str]] = set()
         self._estimates: dict[Floor, float] = {}
         self.work = 2 * self._pass_work
@@ -80,10 +84,26 @@ class FloorLadder:
                         break
                     rung += step
             floor, method = self._rung(rung + offset), cost[rung][1]
+            if self._prices_better(floor, k, cost[rung][0]):
+                method = "priced"
         if method == "pairs" and (floor, method) not in self._paid:
             self._paid.add((floor, method))
             self.work += 2 * self._pairs_work(self._count)  # The check repeats it.
         return floor, method
+
+    def _prices_better(self, floor: Floor, k: int, rival: float) -> bool:
+        """Whether the priced floor beats that rating. It is dropped once it has lost."""
+        problem = self._cells.problem
+        if not (self._pricing and can_price(problem, self._width) and floor.least_variance > 1e-6):
+            return False
+        if (floor, f"priced {k}") not in self._paid:
+            self._paid.add((floor, f"priced {k}"))
+            self.work += costs.floor_priced(problem, self._width)
+        variances, axes = np.linalg.eigh(floor.priced(k))
+        if variances[0] <= 1e-6:
+            return False
+        self._pricing = bool(np.trace(axes.T @ self._importance @ axes / variances) < rival)
+        return self._pricing
 
     def _methods(self, pairs: bool) -> list[str]:
         narrow = self._width <= MOST_COLUMNS_FOR_QUARTIC

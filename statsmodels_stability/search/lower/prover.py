@@ -3,17 +3,18 @@
 import math
 import time
 from collections.abc import Generator
+from functools import partial
 
 import numpy as np
 
 from ... import costs
 from ...design.arrays import Floats, Ints, top_sum
+from ...design.local_columns import split_local
 from ...proofs.certificates import Boxed, Solved
 from ...proofs.checkers.boxes import Boxes, can_box, plain_cells
 from ...proofs.checkers.cells import Cells, can_lay_out
 from ...proofs.checkers.cones import can_cover
 from ...proofs.claim import Claim
-from ...proofs.conclusions.significance import Significance
 from ...proofs.conditions import Determinant, RobustTest
 from ..ledger import Ledger
 from ..schedule import After, Schedule, Steps
@@ -23,6 +24,7 @@ from .branch_search import BranchSearch
 from .climb import Climb
 from .cone_search import ConeSearch
 from .floor_search import FloorLadder, floor_terms
+from .quadratic_search import QuadraticSearch
 from .score_search import ScoreSearch
 from .whole_rows import whole_row_search
 
@@ -46,13 +48,13 @@ class Prover:
                     continue
                 if can_box(condition):
                     schedule.add(self._run_boxes(claim, condition), share=2)
-            if isinstance(condition, RobustTest) or can_lay_out(problem):
+            if isinstance(condition, RobustTest | Determinant) or can_lay_out(problem):
                 self._climbs.append(self._climb_for(claim))
                 schedule.add(self._run_climb(claim, self._climbs[-1]), share=3)
         schedule.add(self._enumerate())
         # Cases include enumeration, which waits while they run.
-        self._branching = bool(self._climbs) and problem.n_units <= costs.MOST_UNITS_FOR_CASES
-        self._branching &= isinstance(ledger.conclusion, Significance)
+        self._branching = len(self._climbs) == len(ledger.proved.claims) > 0
+        self._branching &= problem.n_units <= costs.MOST_UNITS_FOR_CASES
         if self._branching:
             schedule.add(self._run_cases(), share=3)
 
@@ -63,6 +65,23 @@ class Prover:
             return min([self._ledger.whole_goal(claim), *(self._reached(c) + 1 for c in stalled)])
 
         return climb_for(claim.condition, goal, lambda: self._reached(claim))
+
+    def _rival(self, claim: Claim, search: Climb) -> Climb | None:
+        """Where cell means move, the certificate for tests can beat the quadratic one."""
+        condition, problem = claim.condition, claim.condition.problem
+        moving = problem.controls.block and not problem.nests_block
+        if not (
+            moving and isinstance(condition, Determinant) and isinstance(search, QuadraticSearch)
+        ):
+            return None
+        if not (
+            problem.units
+            or self._reached(claim) <= costs.MOST_ROWS_FOR_RIVAL
+            or split_local(problem.controls)
+        ):
+            return None
+        goal, known = partial(self._ledger.whole_goal, claim), partial(self._reached, claim)
+        return ScoreSearch(RobustTest.of_product(condition), goal, known)
 
     def _run_cases(self) -> Steps:
         yield After(costs.POLL)
@@ -124,10 +143,17 @@ class Prover:
             if ledger.fractional and ledger.is_numerator(claim):
                 ledger.fractional.offer(removed)
 
+        # With many columns the full goal is far off, and a nearer one is reached with less work.
+        stages = list(costs.cone_stages(condition.left.shape[1] + condition.n_controls))
+        while len(stages) > 1 and stages[0] * ledger.goal <= self._reached(claim) + 1:
+            stages.pop(0)
+
+        def goal(ceiling: float) -> float:
+            staged = math.floor(stages[0] * ledger.goal) + 0.01 if len(stages) > 1 else math.inf
+            return min(ledger.weight_goal(claim, ceiling), staged)
+
         try:
-            search = ConeSearch(
-                condition, lambda ceiling: ledger.weight_goal(claim, ceiling), offer
-            )
+            search = ConeSearch(condition, goal, offer)
         except np.linalg.LinAlgError:
             self._closing_fraction = False
             return
@@ -138,8 +164,14 @@ class Prover:
             if removals:
                 yield from self._finder.round(min(removals, key=np.sum))
                 removals.clear()
-            if search.finished:
+            if search.finished and len(stages) == 1:
                 break
+            if search.finished:
+                claim.offer(search.certificate())
+                stages.pop(0)
+                yield After(self._schedule.work + 2 * search.work)
+                search.reopen()
+                continue
             started = time.time()
             search.step()
             self._schedule.reserve(time.time() - started)  # The final check takes about as long.
@@ -156,6 +188,12 @@ class Prover:
         yield from search.steps()
         if search.certificate:
             claim.offer(search.certificate)
+        if rival := self._rival(claim, search):
+            self._climbing[claim] = rival
+            yield from rival.steps()
+            if rival.certificate:
+                claim.offer(rival.certificate)
+                self._climbs[self._climbs.index(search)] = rival
         del self._climbing[claim]
         if isinstance(search, ScoreSearch):
             self._stalled.append(claim)

@@ -33,6 +33,8 @@ class Tuning:
         Directions that touch at most this many times `k` units become cells.
     sparing
         How readily rows of high leverage are given up as cells of their own.
+    damping
+        From 1 up, how far such rows are down-weighted instead.
     scale
         Balances the two sides of the polarisation.
     allowance, stretch
@@ -50,6 +52,7 @@ class Tuning:
     slack_share: float = 0.8
     shifted: bool = True
     rung_offset: int = 0
+    damping: int = 0
 
 
 class QuadraticSearch(Climb):
@@ -62,7 +65,7 @@ class QuadraticSearch(Climb):
         self._condition = condition
         self._width = max(1, self._problem.controls.basis.vectors.shape[1])
         self._rare_sizes = rare_directions(self._problem)[1]
-        self._layouts: dict[tuple[int, int, int], tuple[Relaxation, FloorLadder]] = {}
+        self._layouts: dict[tuple[int, ...], tuple[Relaxation, FloorLadder]] = {}
         self._tuning = Tuning(pairs=self._problem.n_units <= max(4000, 300 * self._width))
         if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
             self._tuning = replace(self._tuning, stretch=1.0, slack_share=0.35)
@@ -115,6 +118,10 @@ class QuadraticSearch(Climb):
             return lambda t: replace(t, **{name: min(max(getattr(t, name) * factor, low), high)})
 
         moves = [lambda t: replace(t, pairs=True)]
+        moves.append(lambda t: replace(t, damping=min(t.damping + 1, 7), sparing=0))
+        moves.append(lambda t: replace(t, damping=max(t.damping - 1, 0)))
+        # With heavy tails a little damping gives no floor at all, where much gives a good one.
+        moves.append(lambda t: replace(t, damping=t.damping or 6, sparing=0))
         moves += [scaled("scale", factor, 0.1, 10) for factor in (0.8, 1.25)]
         if self._partial:
             moves += [scaled("slack_share", factor, 0.05, 0.9) for factor in (1.5, 1 / 1.5)]
@@ -166,10 +173,14 @@ class QuadraticSearch(Climb):
         self._majorant = majorant
 
         weights = np.maximum(majorant.weights / majorant.weights.max(), 1e-30)
-        arrays = (values.astype(np.float32) for values in (shift, majorant.centre, weights))
+        shift, centre, weights = (
+            values.astype(np.float32) for values in (shift, majorant.centre, weights)
+        )
         layout = bool(cells.partition), cells.rare, cells.spared
         try:
-            certificate = Quadratic(int(k), *layout, terms, tuning.scale, *arrays)
+            certificate = Quadratic(
+                int(k), *layout, terms, tuning.scale, shift, centre, weights, cells.damping
+            )
         except InvalidCertificate:
             return np.inf
         bound = QuadraticBound(condition, polarised, floor, certificate)
@@ -185,9 +196,14 @@ class QuadraticSearch(Climb):
         self, tuning: Tuning, k: int
     ) -> Generator[float, None, tuple[Relaxation, FloorLadder]]:
         if isinstance(self._condition, Projection):
-            tuning = replace(tuning, rarity=0, sparing=0)
+            tuning = replace(tuning, rarity=0, sparing=0, damping=0)
         rare = int(np.searchsorted(self._rare_sizes, tuning.rarity * k, side="right"))
-        key = rare, tuning.sparing, round(math.log2(k)) if tuning.sparing else 0
+        key = (
+            rare,
+            tuning.sparing,
+            round(math.log2(k)) if tuning.sparing or tuning.damping else 0,
+            tuning.damping,
+        )
         if key not in self._layouts:
             cells = Cells(self._problem, rare, np.zeros(0, dtype=np.intp))
             for _ in range(5 if tuning.sparing else 0):
@@ -196,10 +212,15 @@ class QuadraticSearch(Climb):
                 if not len(rows):
                     break
                 cells = Cells(self._problem, rare, np.union1d(cells.spared, rows))
+            for _ in range(3 if tuning.damping else 0):
+                yield costs.cell_layout(self._problem)
+                damping = _damped(cells, 2 ** key[2], tuning.damping)
+                cells = Cells(self._problem, rare, cells.spared, damping)
             same = [
                 layout
                 for layout in self._layouts.values()
                 if layout[0].cells.rare == rare
+                and layout[0].cells.damping is cells.damping
                 and np.array_equal(layout[0].cells.spared, cells.spared)
             ]
             if not same:
@@ -229,6 +250,15 @@ def _high_leverage(cells: Cells, k: int, row_limit: float, cell_limit: float) ->
         exposed = group_leverage(basis.vectors, basis.block) * np.minimum(1, k / basis.block.sizes)
         high |= basis.block.spread(exposed * (basis.block.sizes <= k)) > cell_limit
     return np.flatnonzero(high & cells.problem.per_row(cells.problem.droppable))
+
+
+def _damped(cells: Cells, k: int, level: int) -> Floats:
+    """One more step towards weights under which no unit's leverage is far above `1 / k`."""
+    problem, vectors = cells.problem, cells.basis.vectors
+    leverage = group_leverage(vectors, problem.units) if problem.units else row_squares(vectors)
+    cap = max(4 * 0.7**level / k, 1.3 * float(leverage.mean()))
+    step = problem.per_row(cap / np.maximum(leverage * problem.droppable, 1e-30))
+    return np.clip(cells.factors**2 * step, 1e-4, 1).astype(np.float32)
 
 
 def _mean_field(cells: Cells, loss: Loss, stretch: Floats, centre: Floats) -> Floats:

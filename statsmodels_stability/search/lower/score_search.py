@@ -15,7 +15,7 @@ from ...proofs.checkers.local_loss import Atoms
 from ...proofs.checkers.patterns import PatternExpansion, Patterns, count_entries
 from ...proofs.checkers.robust_test import expand, score_slack
 from ...proofs.checkers.score_terms import KeptGram, ScoreDesign
-from ...proofs.checkers.scores import Expansion, ScoreLoss
+from ...proofs.checkers.scores import Expansion, NoFloor, ScoreLoss
 from ...proofs.conditions import RobustTest
 from .climb import Climb
 from .floor_search import FloorLadder, floor_terms
@@ -34,7 +34,7 @@ class ScoreSearch(Climb):
     ) -> None:
         super().__init__(condition.problem, goal, known)
         self._condition = condition
-        self._designs: dict[bool, tuple[ScoreDesign, FloorLadder]] = {}
+        self._designs: dict[tuple[bool, bool], tuple[ScoreDesign, FloorLadder]] = {}
         self.centre: Floats = np.zeros(condition.problem.n_units)
         self.multipliers: Multipliers | None = None
         self._majorant: Majorant | None = None
@@ -49,6 +49,7 @@ class ScoreSearch(Climb):
 
     def steps(self) -> Iterator[float]:
         k = math.ceil(min(0.6 * self._highest, self._first_guess()))
+        k = self._certified + 1 if self._certified else k
         while self._certified < self._highest:
             k = yield from self._climb(k, 150)
             if self._certified >= self._highest:
@@ -101,11 +102,17 @@ class ScoreSearch(Climb):
             ample = block.count <= 60 and Atoms(problem, block).sizes.min() > 3 * k
             divides = condition.leverage_power and not condition.supporting[0]
             absorbed = not (divides or (ample and not nested))
-        if absorbed not in self._designs:
-            design = ScoreDesign(condition, absorbed)
-            importance = condition.influence**2 + condition.errors**2
-            self._designs[absorbed] = design, FloorLadder(design.plain, importance)
-        return self._designs[absorbed]
+        listed = self._built(absorbed, True)
+        if not listed[0].local.size or count_entries(listed[0], k) <= costs.MOST_PATTERN_ENTRIES:
+            return listed
+        return self._built(absorbed, False)
+
+    def _built(self, absorbed: bool, listed: bool) -> tuple[ScoreDesign, FloorLadder]:
+        if (absorbed, listed) not in self._designs:
+            design = ScoreDesign(self._condition, absorbed, listed)
+            importance = self._condition.influence**2 + self._condition.errors**2
+            self._designs[absorbed, listed] = design, FloorLadder(design.plain, importance)
+        return self._designs[absorbed, listed]
 
     def attempt(self, k: int, quick: bool = False) -> Generator[float, None, float]:
         self.last = self.screen = None
@@ -117,7 +124,7 @@ class ScoreSearch(Climb):
         rounds, self._tuned_for = 2 if quick else 3 if self.multipliers else _ROUNDS, k
         try:
             return (yield from self._attempt(int(k), rounds))
-        except (InvalidCertificate, np.linalg.LinAlgError):
+        except (NoFloor, InvalidCertificate, np.linalg.LinAlgError):
             return np.inf
 
     def sharpen_screen(self) -> Iterator[float]:
@@ -138,7 +145,9 @@ class ScoreSearch(Climb):
         free, width = problem.droppable, design.columns.shape[1]
         floor, method = ladder.best(k, problem.n_units <= max(6000, 300 * width), self.rung_offset)
         terms = floor_terms(floor, method, k, 0, 1)
-        gram = KeptGram(design, floor, terms, k)
+        entries = count_entries(design, k)
+        patterns = Patterns(design, k) if entries <= costs.MOST_PATTERN_ENTRIES else None
+        gram = KeptGram(design, floor, terms, k, patterns.refitted if patterns else 0.0)
         yield ladder.work
         ladder.work = 0.0
         if not gram.least > 1e-6 or free.sum() <= 1:
@@ -147,8 +156,6 @@ class ScoreSearch(Climb):
         centre = self.centre * min(1, k / max(self.centre.sum(), 1e-9)) * free
         multipliers, majorant, weights = self.multipliers, None, np.ones(problem.n_units)
         share = min(1.0, self.slack_share * (1 if design.cells else 1.25))
-        entries = count_entries(design, k)
-        patterns = Patterns(design, k) if entries <= costs.MOST_PATTERN_ENTRIES else None
         round_work = costs.score_round(problem, width, self._has_local_terms(k), bool(design.cells))
         round_work += costs.pattern_round(entries, len(patterns.buckets)) if patterns else 0
         self._latest = gram, patterns, round_work

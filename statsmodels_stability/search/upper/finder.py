@@ -12,7 +12,7 @@ from ..schedule import After, Steps
 from ..strategy import objectives
 from .local import LocalSearch
 from .objectives import Slope
-from .starts import degenerate_sets, tilted_sets
+from .starts import carrying_sets, degenerate_sets, tilted_sets
 from .sweep import Sweep
 
 
@@ -44,6 +44,11 @@ class Finder:
             if witness.offer(units, "degenerate set"):
                 yield from first.improve(units, "exchange")
             yield 0.0
+        if self._ledger.conclusion.falls_unidentified and 2 < witness.size <= self._problem.n_units:
+            for work, found in carrying_sets(self._problem, self._full, witness.size - 1):
+                if found is not None and witness.offer(found, "degenerate set"):
+                    yield from first.improve(found, "degenerate set")
+                yield work
         yield self._cross()
         if self._ledger.fractional and witness.verdict and witness.verdict.route == "first stage":
             yield from self._ledger.fractional.search()

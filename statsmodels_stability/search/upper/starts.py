@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, largest, row_squares
+from ...design.arrays import Floats, Ints, largest, row_squares, top_sum
 from ...design.dummies import dummy_supports
 from ...design.problem import Problem
 from .sweep import Sweep
+
+_SEEDS = 4
 
 
 def degenerate_sets(problem: Problem) -> list[Ints]:
@@ -72,3 +74,33 @@ def tilted_sets(problem: Problem, full: Sweep, size: int) -> Iterator[Ints]:
         along_y, along_x = generator.normal(size=2)
         harm = problem.direction * (x - along_x * tilt) * (y - along_y * tilt)
         yield largest(problem.per_unit(harm), size)
+
+
+def carrying_sets(problem: Problem, full: Sweep, size: int) -> Iterator[tuple[float, Ints | None]]:
+    """Look for at most `size` units that alone carry a direction which the coefficient needs.
+
+    Such rows have high leverage and weight in the estimate, and predict one another. From each of
+    a few, drop the rows that it is most tied to, and repeat. Yields the work, and any set found.
+    """
+    x, leverage = full.residuals[1], row_squares(problem.controls.basis.vectors)
+    leverage = leverage + x * x
+    if top_sum(problem.per_unit(leverage), size) < 0.5:
+        return
+    promise = np.abs(x) * leverage
+    for _ in range(_SEEDS):
+        seed, sweep = int(promise.argmax()), full
+        for _ in range(3):
+            kept = sweep.kept_rows
+            tie = (
+                sweep.hat_column(seed)
+                + sweep.residuals[1] * sweep.residuals[1, seed] / sweep.moments[1, 1]
+            )
+            trial = Sweep.without(problem, largest(problem.per_unit(tie**2), size))
+            if trial.moments[1, 1] < 1e-16:
+                yield trial.work, trial.dropped
+                return
+            yield 2 * trial.work, None
+            if np.array_equal(trial.kept_rows, kept):
+                break
+            sweep = trial
+        promise = promise * (np.abs(tie) < 0.3 * np.abs(tie[seed]))

@@ -23,6 +23,18 @@ class Sweep(Residuals):
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
         return cls(problem, problem.kept(dropped))
 
+    def hat_column(self, row: int) -> Floats:
+        """How much each row's fit on the controls would move with this row's outcome."""
+        basis = self.problem.controls.basis
+        group = basis.block.codes[row] if basis.block else -1
+        own = basis.vectors[row] - (basis.root[row] * self._means[group] if group >= 0 else 0)
+        hat = self._fitted((self._inverse @ own)[:, None])[:, 0]
+        if basis.block and group >= 0:
+            members = basis.block.rows(group)
+            mass = max(self._mass[group], basis.root[row] ** 2)
+            hat[members] += basis.root[row] * basis.root[members] / mass
+        return hat
+
     def toggle_factors(self) -> Floats:
         """Toggling row i subtracts this times the outer product of its residuals from `moments`."""
         side = 2 * self.kept_rows - 1

@@ -1,0 +1,42 @@
+"""The sign of an over-identified coefficient, as product conditions.
+
+The numerator is `(Zπ)'My`, where `π` is the kept sample's first stage. It is positive if it is so
+at each corner of a simplex that holds `π`. And `π` minimises a convex function whose gradient is
+`Z'M(Zπ - x)`, so it lies in the simplex if that gradient points outward on every face. The
+gradient is affine in `π`, so the corners of each face decide.
+"""
+
+import itertools
+import math
+
+import numpy as np
+from scipy import linalg
+
+from ...design.case import Case
+from ...design.problem import Problem
+from ..conditions import Condition, positive_form
+
+MOST_INSTRUMENTS = 3
+
+
+def simplex_conditions(whole: Problem, case: Case, radius: float) -> list[Condition]:
+    """`radius` is the distance from the full sample's first stage to a face, as a share of it."""
+    count = whole.variables.shape[1] - 2
+    if not (count <= MOST_INSTRUMENTS and radius > 0):
+        return []
+    # Orthonormal combinations of the instruments, starting with the first stage.
+    triangle = np.linalg.qr(whole.variables[:, 2:], mode="r")
+    axes = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    stage = axes.T @ (whole.variables[:, 2:].T @ whole.variables[:, 1])
+    turn, signs = np.linalg.qr(np.column_stack([stage, np.eye(count)]))
+    axes = np.vstack([np.zeros((2, count)), axes @ (turn * np.where(np.diag(signs) < 0, -1, 1))])
+    # A regular simplex with one corner along the first axis.
+    corners = linalg.helmert(count + 1)[::-1].T * -math.sqrt((count + 1) / count)
+    points = np.linalg.norm(stage) * (np.eye(count)[0] + count * radius * corners) @ axes.T
+    y, x = np.eye(count + 2)[:2]
+    forms = [np.outer(point, whole.direction * y) for point in points]
+    for opposite, corner in itertools.permutations(range(count + 1), 2):
+        forms.append(np.outer(-axes @ corners[opposite], points[corner] - x))
+    found = [positive_form(case, form) for form in forms]
+    conditions = [condition for condition in found if condition is not None]
+    return conditions if len(conditions) == len(found) else []
