@@ -250,6 +250,29 @@ def cell_tables(rows_in_cells: int) -> float:
     return 3e6 + min(2500 * rows_in_cells, 5e7 + 300 * rows_in_cells)
 
 
+# Two crossed blocks.
+
+# They wait for the quadratic certificate, which also bounds fractional removals, but no longer.
+TWO_WAY_WAITS_AT_MOST = 3e8
+
+
+def two_way_generator(problem: Problem, n_periods: int) -> float:
+    return 4e5 + 1.5e4 * n_periods + 400 * len(problem.y)
+
+
+def two_way_check_seconds(work: float) -> float:
+    """The final check repeats about a third of the search."""
+    return 4e-10 * work
+
+
+def two_way_split(n_cones: int) -> float:
+    return 5e4 + 60 * n_cones
+
+
+def two_way_cones(n_cones: int) -> float:
+    return 3e5 + 1500 * n_cones
+
+
 # Boxes and SCIP.
 
 _BOX_PAIR = 35

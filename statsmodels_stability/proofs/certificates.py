@@ -107,6 +107,43 @@ class Quadratic:
 
 
 @dataclass(frozen=True)
+class Crossed:
+    """How two crossed blocks share a Gram matrix against `horizon` rows; see its checker."""
+
+    horizon: int
+    moved: float
+    uneven: float
+    cap: float
+
+    def __post_init__(self) -> None:
+        _count("horizon", self.horizon, 1)
+        for name in ("moved", "uneven", "cap"):
+            _reals(name, getattr(self, name), 0, 1e-4, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWay:
+    """Rules out at most `units` whole rows: the edges split, and a price and shift a generator."""
+
+    method: ClassVar[str] = "two-way cones"
+    units: int
+    crossed: Crossed
+    scale: float
+    splits: Ints
+    prices: Floats
+    shifts: Floats
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+        require(self.units <= self.crossed.horizon, "`units` lies beyond the horizon")
+        _reals("scale", self.scale, 0, 1e-3, 1e3)
+        _positions("splits", self.splits, 2)
+        require(self.splits.shape[1] == 2, "a split must name two generators")
+        _reals("prices", self.prices, 1, 0, 1e3)
+        _reals("shifts", self.shifts, 2, -1e3, 1e3)
+
+
+@dataclass(frozen=True)
 class Multipliers:
     """The free scalars of a certificate for a test.
 
@@ -204,7 +241,7 @@ class Solved:
         _count("units", self.units, 1)
 
 
-Certificate = Cones | Quadratic | Scored | Boxed | Solved
+Certificate = Cones | Quadratic | TwoWay | Scored | Boxed | Solved
 
 
 # The free numbers in a conclusion's conditions.

@@ -11,6 +11,7 @@ from .certificates import (
     Quadratic,
     Scored,
     Solved,
+    TwoWay,
     require,
 )
 from .checkers.boxes import Boxes, check_boxes
@@ -18,6 +19,7 @@ from .checkers.cones import can_cover, check_cones
 from .checkers.quadratic import check_quadratic
 from .checkers.robust_test import check_scores
 from .checkers.screen import Screen
+from .checkers.two_way import check_two_way
 from .conditions import Condition, Determinant, RobustTest
 
 
@@ -38,6 +40,8 @@ def check(
         return math.ceil(weight), weight, None
     if isinstance(certificate, Boxed):
         return check_boxes(condition, certificate, allowance), 0.0, None
+    if isinstance(certificate, TwoWay):
+        return check_two_way(condition, certificate, allowance), 0.0, None
     return 1, 0.0, None  # A solver's word, which nothing here can check.
 
 

@@ -9,6 +9,7 @@ from ...proofs.certificates import (
     Boxed,
     Certificate,
     Cones,
+    Crossed,
     GramFloor,
     Leaf,
     Multipliers,
@@ -17,6 +18,7 @@ from ...proofs.certificates import (
     Scored,
     Solved,
     Tree,
+    TwoWay,
 )
 
 _FLOOR_KEYS = ("shrink", "floor", "radius", "share", "stretch", "priced")
@@ -74,6 +76,8 @@ def _encode(certificate: Certificate) -> dict[str, Any]:
         del fields["absorbed"]  # Its method says so.
     if isinstance(certificate, Scored):
         fields["multipliers"] = asdict(certificate.multipliers)
+    if isinstance(certificate, TwoWay):
+        fields["crossed"] = asdict(certificate.crossed)
     if floor := fields.pop("floor", None):
         fields |= zip(_FLOOR_KEYS, vars(floor).values(), strict=True)
     return {"method": certificate.method, **fields}
@@ -97,6 +101,10 @@ def _decode(saved: dict[str, Any]) -> Certificate:
     if method == Scored.method:
         plain = {key: saved[key] for key in ("units", "absorbed", "patterns", "centre", "weights")}
         return Scored(floor=_floor(saved), multipliers=Multipliers(**saved["multipliers"]), **plain)
+    if method == TwoWay.method:
+        splits = saved["splits"] if len(saved["splits"]) else np.zeros((0, 2), dtype=np.intp)
+        terms = saved["units"], Crossed(**saved["crossed"]), saved["scale"]
+        return TwoWay(*terms, splits, saved["prices"], saved["shifts"])
     if method == Boxed.method:
         return Boxed(saved["units"], _floor(saved) if "floor" in saved else None)
     if method == Solved.method:

@@ -12,6 +12,7 @@ from ...proofs.certificates import Boxed, Solved
 from ...proofs.checkers.boxes import Boxes, can_box, plain_cells
 from ...proofs.checkers.cells import Cells, can_lay_out
 from ...proofs.checkers.cones import can_cover
+from ...proofs.checkers.two_way_floor import crossing_of
 from ...proofs.claim import Claim
 from ...proofs.conclusions.significance import Significance
 from ...proofs.conditions import Determinant, RobustTest
@@ -24,6 +25,7 @@ from .climb import Climb
 from .cone_search import ConeSearch
 from .floor_search import FloorLadder, floor_terms
 from .score_search import ScoreSearch
+from .two_way_search import TwoWaySearch
 from .whole_rows import whole_row_search
 
 
@@ -36,6 +38,7 @@ class Prover:
         self._cones: dict[Claim, ConeSearch] = {}
         self._climbing: dict[Claim, Climb] = {}
         self._climbs: list[Climb] = []
+        self._two_way: dict[Claim, TwoWaySearch] = {}
         self._stalled: list[Claim] = []
         self._closing_fraction = False
         for claim in ledger.proved.claims:
@@ -44,6 +47,8 @@ class Prover:
                 self._plan_cones(claim, condition)
                 if not condition.is_product:
                     continue
+                if problem.controls.block and not problem.units:
+                    schedule.add(self._run_two_way(claim, condition), share=6)
                 if can_box(condition):
                     schedule.add(self._run_boxes(claim, condition), share=2)
             if isinstance(condition, RobustTest) or can_lay_out(problem):
@@ -98,6 +103,9 @@ class Prover:
         for claim, search in self._climbing.items():
             if search.certificate and search.units > min(claim.units, claim.weight + 1):
                 claim.offer(search.certificate)
+        for claim, crossed in self._two_way.items():
+            if crossed.certificate and crossed.certificate.units >= claim.units:
+                claim.offer(crossed.certificate)
 
     def _reached(self, claim: Claim) -> int:
         """The bound on a claim, counting certificates that are not yet checked."""
@@ -160,6 +168,26 @@ class Prover:
         if isinstance(search, ScoreSearch):
             self._stalled.append(claim)
             yield from self._finder.start_from(search.centre)
+
+    def _run_two_way(self, claim: Claim, condition: Determinant) -> Steps:
+        yield After(costs.POLL)
+        while claim in self._climbing and self._schedule.work < costs.TWO_WAY_WAITS_AT_MOST:
+            yield After(self._schedule.work + costs.POLL)
+        if not (crossing := crossing_of(condition.problem)):
+            return
+        yield costs.cell_layout(self._problem)
+        self._two_way[claim] = search = TwoWaySearch(
+            condition,
+            crossing,
+            lambda: self._ledger.whole_goal(claim),
+            lambda: self._reached(claim),
+        )
+        for work in search.steps():
+            yield work
+            self._schedule.reserve(costs.two_way_check_seconds(work))
+        del self._two_way[claim]
+        if search.certificate and search.certificate.units >= claim.units:
+            claim.offer(search.certificate)
 
     def _run_boxes(self, claim: Claim, condition: Determinant) -> Steps:
         """Push past the other certificates, and hand SCIP what is left of the last step."""
