@@ -70,6 +70,11 @@ def boxes_wait(n_rows: int, nearly_closed: bool) -> float:
     return cost if nearly_closed or cost < BASE_BUDGET / 12 else max(cost, 2 * BASE_BUDGET)
 
 
+def traps_wait(problem: Problem, k: int) -> float:
+    """How long a quadratic search that is still climbing has to itself."""
+    return max(4e8, 8 * trap_pass(problem, 2 * (trap_anchors(problem, k) + _width(problem)), k))
+
+
 def scip_wait(n_rows: int, looseness: float) -> float:
     return 1e6 * n_rows * (1 + 10 * looseness)
 
@@ -261,6 +266,29 @@ def box_axes(n_rows: int, width: int) -> float:
 
 def box_rows(n_boxed: int, n_rows: int) -> float:
     return 3e5 + _BOX_PAIR * n_boxed * n_rows
+
+
+def trap_anchors(problem: Problem, k: int) -> int:
+    width = _width(problem)
+    return max(width, int(min(0.6 * width * min(k, width), 4e5 / len(problem.y))))
+
+
+def trap_frame(problem: Problem, n_directions: int) -> float:
+    return 1e6 + len(problem.y) * n_directions * (15 + _width(problem) / 2)
+
+
+def trap_pass(problem: Problem, n_directions: int, k: int) -> float:
+    block = problem.controls.block
+    assert block
+    depth = min(k, int(block.sizes.max()))
+    each = max(40, depth) * len(problem.y) + block.count * (300 + k * depth / 2)
+    # Cells of different sizes are padded, and tabled apart.
+    kinds = 1 + 1.4 * math.log2(block.sizes.max() / max(block.sizes.min(), 2))
+    return (
+        1e6 * kinds
+        + (200 + 30 * depth) * len(problem.y)
+        + n_directions * each * (0.9 + 0.05 * kinds)
+    )
 
 
 def scip_setup(n_rows: int) -> float:

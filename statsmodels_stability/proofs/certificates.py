@@ -193,6 +193,35 @@ class Boxed:
         _count("units", self.units, 1)
 
 
+@dataclass(frozen=True, eq=False)
+class Trapped:
+    """Limits that trap the controls' coefficients, and each pass's `ω` to narrow them to nothing.
+
+    `sizes` holds the rows that may be dropped at the start, and after each pass.
+    """
+
+    method: ClassVar[str] = "absorbed boxes"
+    anchors: Ints
+    corrections: Ints
+    limits: Floats
+    sizes: Ints
+    multipliers: Floats
+
+    def __post_init__(self) -> None:
+        _positions("anchors", self.anchors, 1)
+        _positions("corrections", self.corrections, 1)
+        _reals("limits", self.limits, 1, 0, 1e3)
+        _positions("sizes", self.sizes, 1)
+        _reals("multipliers", self.multipliers, 2, 0, 1e3)
+        shape = len(self.sizes) - 1, len(self.limits)
+        require(self.multipliers.shape == shape, "each pass needs one multiplier a limit")
+        require(self.units > 0 and (np.diff(self.sizes) <= 0).all(), "`sizes` must not rise")
+
+    @property
+    def units(self) -> int:
+        return int(self.sizes[-1])
+
+
 @dataclass(frozen=True)
 class Solved:
     """SCIP's word that no set of at most `units` rows exists. Nothing here can check it."""
@@ -204,7 +233,7 @@ class Solved:
         _count("units", self.units, 1)
 
 
-Certificate = Cones | Quadratic | Scored | Boxed | Solved
+Certificate = Cones | Quadratic | Scored | Boxed | Trapped | Solved
 
 
 # The free numbers in a conclusion's conditions.

@@ -11,6 +11,7 @@ from .certificates import (
     Quadratic,
     Scored,
     Solved,
+    Trapped,
     require,
 )
 from .checkers.boxes import Boxes, check_boxes
@@ -18,6 +19,7 @@ from .checkers.cones import can_cover, check_cones
 from .checkers.quadratic import check_quadratic
 from .checkers.robust_test import check_scores
 from .checkers.screen import Screen
+from .checkers.trap import Trap, check_trap
 from .conditions import Condition, Determinant, RobustTest
 
 
@@ -38,6 +40,8 @@ def check(
         return math.ceil(weight), weight, None
     if isinstance(certificate, Boxed):
         return check_boxes(condition, certificate, allowance), 0.0, None
+    if isinstance(certificate, Trapped):
+        return check_trap(condition, certificate, allowance), 0.0, None
     return 1, 0.0, None  # A solver's word, which nothing here can check.
 
 
@@ -71,6 +75,12 @@ class Claim:
         """Keep the result of a checker that has already run."""
         if boxes.condition is self.condition and boxes.state == "empty" and boxes.k >= self.units:
             self.checked, self._for_units = boxes.k + 1, boxes.certificate
+
+    def offer_trap(self, trap: Trap) -> None:
+        """Keep the result of a checker that has already run."""
+        region = trap.region
+        if region.frame.condition is self.condition and trap.empty and region.k >= self.units:
+            self.checked, self._for_units = region.k + 1, trap.certificate
 
     @property
     def units(self) -> int:

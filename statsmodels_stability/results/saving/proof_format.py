@@ -16,6 +16,7 @@ from ...proofs.certificates import (
     Quadratic,
     Scored,
     Solved,
+    Trapped,
     Tree,
 )
 
@@ -99,6 +100,15 @@ def _decode(saved: dict[str, Any]) -> Certificate:
         return Scored(floor=_floor(saved), multipliers=Multipliers(**saved["multipliers"]), **plain)
     if method == Boxed.method:
         return Boxed(saved["units"], _floor(saved) if "floor" in saved else None)
+    if method == Trapped.method:
+        # An empty array is saved without its shape or type.
+        anchors, corrections = (
+            saved[key] if len(saved[key]) else np.zeros(0, dtype=np.intp)
+            for key in ("anchors", "corrections")
+        )
+        limits, passes = saved["limits"], saved["multipliers"]
+        passes = passes if len(passes) else np.zeros((0, len(limits)), dtype=np.float32)
+        return Trapped(anchors, corrections, limits, saved["sizes"], passes)
     if method == Solved.method:
         return Solved(saved["units"])
     raise ValueError(f"no certificate is called {method!r}")

@@ -12,7 +12,9 @@ from ...proofs.certificates import Boxed, Solved
 from ...proofs.checkers.boxes import Boxes, can_box, plain_cells
 from ...proofs.checkers.cells import Cells, can_lay_out
 from ...proofs.checkers.cones import can_cover
+from ...proofs.checkers.trap import can_trap
 from ...proofs.claim import Claim
+from ...proofs.conclusions.sign import Sign
 from ...proofs.conclusions.significance import Significance
 from ...proofs.conditions import Determinant, RobustTest
 from ..ledger import Ledger
@@ -24,6 +26,7 @@ from .climb import Climb
 from .cone_search import ConeSearch
 from .floor_search import FloorLadder, floor_terms
 from .score_search import ScoreSearch
+from .trap_search import outlying_rows, trap_cases, trap_steps
 from .whole_rows import whole_row_search
 
 
@@ -46,6 +49,8 @@ class Prover:
                     continue
                 if can_box(condition):
                     schedule.add(self._run_boxes(claim, condition), share=2)
+                if isinstance(ledger.conclusion, Sign) and can_trap(condition):
+                    schedule.add(self._run_traps(claim, condition), share=12)
             if isinstance(condition, RobustTest) or can_lay_out(problem):
                 self._climbs.append(self._climb_for(claim))
                 schedule.add(self._run_climb(claim, self._climbs[-1]), share=3)
@@ -189,6 +194,19 @@ class Prover:
             yield from boxes.steps()
             claim.offer_boxes(boxes)
             failed = failed if boxes.state == "empty" else boxes
+
+    def _run_traps(self, claim: Claim, condition: Determinant) -> Steps:
+        """Carry on from where the quadratic certificate stops."""
+        ledger = self._ledger
+        yield After(costs.BOXES_WAIT)
+        wait = costs.traps_wait(condition.problem, self._reached(claim))
+        while claim in self._climbing and self._schedule.work < wait:
+            yield After(self._schedule.work + costs.POLL)
+        ends = lambda: self._reached(claim), lambda: min(ledger.goal, ledger.proved.horizon)
+        if type(ledger.conclusion) is Sign and (rows := outlying_rows(self._problem)):
+            yield from trap_cases(ledger.proved, rows, *ends)
+        else:
+            yield from trap_steps(claim, condition, *ends)
 
     def _solve(self, claim: Claim, boxes: Boxes) -> Generator[float | After, None, bool]:
         """Run SCIP on the boxed problem. Returns whether it settled `boxes.k`."""

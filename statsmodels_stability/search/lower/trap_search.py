@@ -1,0 +1,199 @@
+"""Find traps for the dense controls' coefficients, and the passes that empty them."""
+
+from collections.abc import Callable, Generator, Iterator
+
+import numpy as np
+
+from ... import costs
+from ...design.arrays import Floats, Ints, row_squares
+from ...design.problem import Problem
+from ...proofs.certificates import InvalidCertificate, Leaf
+from ...proofs.checkers.trap import (
+    WIDEST_LIMIT,
+    Frame,
+    Region,
+    Trap,
+    can_trap,
+    checking_work,
+    most_dropped,
+    remainders,
+    set_trap,
+)
+from ...proofs.claim import Claim
+from ...proofs.conditions import Determinant
+from ...proofs.lower_bound import LowerBound
+
+_MOST_GROWTHS = 10
+_MOST_PASSES = 40
+_HIGH_LEVERAGE = 0.3
+_MOST_OUTLIERS = 2
+_SAMPLE = 16
+_NEAR_THE_END = 1.1
+_FIRST_MULTIPLIER = 0.3
+
+
+def _spanning_rows(rows: Floats) -> list[int]:
+    chosen, rest = [], rows
+    for _ in range(rows.shape[1]):
+        chosen.append(int(row_squares(rest).argmax()))
+        axis = rest[chosen[-1]] / np.linalg.norm(rest[chosen[-1]])
+        rest = rest - np.outer(rest @ axis, axis)
+    return chosen
+
+
+def _spread_rows(rows: Floats, chosen: list[int], count: int, negligible: float) -> Ints:
+    """Add, each time, the row that is worst served by those so far."""
+    lengths, left = row_squares(rows), row_squares(remainders(rows, rows[chosen]))
+    while len(chosen) < count and left.max() > negligible:
+        chosen = [*chosen, row := int(left.argmax())]
+        left = np.minimum(left, lengths - (rows @ rows[row]) ** 2 / lengths[row])
+    return np.array(chosen, dtype=np.intp)
+
+
+def choose_frame(condition: Determinant, count: int) -> Frame:
+    controls = condition.problem.controls.basis.vectors
+    negligible = 1e-3 * controls.shape[1] / len(controls)
+    anchors = _spread_rows(controls, _spanning_rows(controls), int(0.75 * count), negligible)
+    rest = remainders(controls, controls[anchors])
+    return Frame(condition, anchors, _spread_rows(rest, [], count - len(anchors), negligible))
+
+
+class TrapSearch:
+    """Traps in one frame, which is as fine as about `k` rows need."""
+
+    def __init__(self, condition: Determinant, k: int) -> None:
+        self._problem = problem = condition.problem
+        self._frame = choose_frame(condition, costs.trap_anchors(problem, k))
+        self._count = len(self._frame.pulls)
+        self.failed: Trap | None = None
+        self._best: Trap | None = None
+        self.setup_work = costs.trap_frame(problem, self._count)
+
+    def grow(self, k: int) -> Generator[float, None, Trap | None]:
+        """Widen the limits until they hold their own image, unless it grows as fast as they do."""
+        zeros, work = np.zeros(self._count), costs.trap_pass(self._problem, self._count, k)
+        region = Region(self._frame, zeros, k)
+        yield costs.trap_pass(self._problem, 1, k)
+        if not region.reach() < 1:
+            return None
+        before: Floats = zeros
+        image = region.most(zeros)
+        yield work
+        limits = 2.5 * image
+        for attempt in range(_MOST_GROWTHS):
+            if not (limits <= WIDEST_LIMIT).all():
+                break
+            trap, wider = set_trap(self._frame, limits, k)
+            yield work
+            if trap:
+                return trap
+            top = int((wider - limits).argmax())
+            slope = (wider - image)[top] / max((limits - before)[top], 1e-30)
+            if attempt > 1 and not slope < 0.98:
+                break
+            # Aim a little beyond where the secant meets the diagonal.
+            fixed = limits[top] + (wider - limits)[top] / max(1 - slope, 0.2)
+            before, image, limits = limits, wider, wider * min(1.3 * fixed / wider[top], 2.0)
+        return None
+
+    def narrow(self, trap: Trap, k: int) -> Generator[float, None, Trap]:
+        """Pass until the trap is empty, or is closing too slowly to get there."""
+        for done in range(_MOST_PASSES):
+            if trap.empty:
+                break
+            before, passes = trap, trap.certificate.multipliers
+            last = passes[-1] if len(passes) else np.full(self._count, _FIRST_MULTIPLIER)
+            trials = np.outer((1.5, 1 / 1.5), last)
+            if self._count > 8 * _SAMPLE and trap.reach > _NEAR_THE_END:
+                # Far from the end one `ω` serves all directions, and a sample finds it.
+                sample = np.linspace(0, self._count - 1, _SAMPLE).astype(np.intp)
+                tried = np.median(last) * np.array([0.6, 1, 1.7])
+                totals = [trap.region.most(np.full(_SAMPLE, t), sample).sum() for t in tried]
+                trials = np.full((1, self._count), tried[np.argmin(totals)])
+                yield costs.trap_pass(self._problem, 3 * _SAMPLE, k)
+            trials = np.clip(trials, 1e-3, 1e3)
+            trap = trap.narrowed(trials, k)
+            yield costs.trap_pass(self._problem, trials.size, k)
+            if done > 1 and not before.reach - trap.reach > 0.06 * (trap.reach - 1):
+                break
+        return trap
+
+    def attempt(self, k: int) -> Generator[float, None, Trap | None]:
+        """An empty trap against at least `k` rows. One that fails is the start for fewer."""
+        if self._best and self._best.region.k >= k:
+            return self._best
+        trap = self.failed if self.failed and self.failed.region.k >= k else None
+        trap = trap or (yield from self.grow(k))
+        if trap:
+            trap = yield from self.narrow(trap, k)
+        if trap and trap.empty:
+            self._best = trap
+            return trap
+        self.failed = trap
+        return None
+
+
+def trap_steps(
+    claim: Claim, condition: Determinant, reached: Callable[[], int], goal: Callable[[], int]
+) -> Iterator[float]:
+    """Bisect on the number of rows."""
+    ceiling, search = most_dropped(condition.problem) + 1, None
+    while (low := reached()) < (high := min(ceiling, goal())):
+        # Passes cost most near the limit, so a cold start is a cautious one.
+        k = low + min((high - low) // (2 if search and search.failed else 3), low // 2)
+        if search is None:
+            search = TrapSearch(condition, k)
+            yield search.setup_work
+        if trap := (yield from search.attempt(k)):
+            claim.offer_trap(trap)
+        else:
+            ceiling = k
+
+
+def outlying_rows(problem: Problem) -> list[int]:
+    """The rows that hold much of a control, if they are few. Each widens every trap."""
+    leverage = row_squares(problem.controls.basis.vectors) * problem.droppable
+    rows = np.flatnonzero(leverage > max(_HIGH_LEVERAGE, 10 * float(np.median(leverage))))
+    return [int(row) for row in rows] if len(rows) <= _MOST_OUTLIERS else []
+
+
+def trap_cases(
+    proved: LowerBound, rows: list[int], reached: Callable[[], int], goal: Callable[[], int]
+) -> Iterator[float]:
+    """As `trap_steps` for a sign, with a case for each way of dropping or keeping `rows`."""
+    conclusion, problem = proved.conclusion, proved.conclusion.problem
+    ceiling = min(most_dropped(problem) + 1, problem.n_units - len(rows))
+    searches: dict[bytes, TrapSearch] = {}
+
+    def prove(k: int) -> Generator[float, None, bool]:
+        branching = proved.branch(k)
+        while case := branching.case:
+            if undecided := [row for row in rows if case.free[row]]:
+                branching.split(undecided[0])
+                continue
+            key, left = case.dropped.tobytes(), k - len(case.dropped)
+            if key not in searches:
+                condition = next(iter(conclusion.conditions(k + 1, (), case)), None)
+                if not (isinstance(condition, Determinant) and can_trap(condition)):
+                    return False
+                searches[key] = TrapSearch(condition, left)
+                yield searches[key].setup_work + costs.case_setup(problem)
+            trap = yield from searches[key].attempt(left)
+            if trap is None:
+                return False
+            yield checking_work(problem, trap.certificate) + costs.case_check(problem)
+            for step in branching.close(Leaf((), (trap.certificate,))):
+                if isinstance(step, np.ndarray):
+                    return False
+                yield step
+        proved.offer_cases(branching)
+        return True
+
+    while (low := max(reached(), proved.units, len(rows) + 1)) < (high := min(ceiling, goal())):
+        # Every try pays for each case and for its check, so take long strides.
+        k = min((low + high) // 2, low + low // 2)
+        try:
+            closed = yield from prove(k)
+        except InvalidCertificate:  # The check did not repeat the search's result.
+            closed = False
+        ceiling = ceiling if closed else k
