@@ -63,6 +63,16 @@ def cones_wait(columns: int) -> float:
     return {6: 3e8, 7: 5e8, 8: 6e8, 9: 1e10}.get(columns, 0)
 
 
+def cones_wait_given(columns: int, share_reached: float) -> float:
+    """With many columns they seldom improve on a bound that is nearly closed."""
+    return 1.2 * BASE_BUDGET if columns >= 7 and share_reached > 0.9 else 0
+
+
+def next_stage_wait(done: float, spent: float) -> float:
+    """A stage takes several times the one before, and is of little use unfinished."""
+    return done + 4 * spent
+
+
 def cone_stages(columns: int) -> tuple[float, ...]:
     """Shares of the goal to reach in turn."""
     return (1.0,) if columns < 7 else (0.85, 1.0) if columns == 7 else (0.72, 0.85, 1.0)
@@ -220,7 +230,7 @@ def cone_ascent(steps: int, n_terms: int) -> float:
 
 def cone_pairs(n_pairs: int, n_unclear: int, n_units: int) -> float:
     """The search's work, and that of the check to come."""
-    return n_pairs * 2500 + n_unclear * 7 * n_units
+    return n_pairs * 3500 + n_unclear * 7 * n_units
 
 
 def cone_pairs_checked(n_pairs: int, n_units: int) -> float:
@@ -343,15 +353,13 @@ def scip_nodes(nodes: int, iterations: int, n_constraints: int, n_entries: int) 
 
 
 MOST_ROWS_FOR_RIVAL = 6
+MOST_EFFECTS_FOR_RIVAL = 100
 MOST_PATTERN_ENTRIES = 4e6
 
 
-def has_many_crossing_effects(problem: Problem) -> bool:
-    """Whether fixed effects cut across the groups, and would be slow as columns."""
-    block = problem.controls.block
-    if not (block and problem.units) or problem.nests_block:
-        return False
-    return block.count > 100 or block.count * len(problem.y) > 2e7
+def crosses_effects(problem: Problem) -> bool:
+    """Whether fixed effects cut across the groups, so that they are slow as columns."""
+    return bool(problem.controls.block and problem.units and not problem.nests_block)
 
 
 def score_round(problem: Problem, width: int, local: bool, cells: bool) -> float:

@@ -59,3 +59,10 @@ def finished(steps):
     with np.errstate(all="ignore"):
         for _ in steps:
             pass
+
+
+def screen_losses(screen, sets):
+    total = screen.prices[sets].sum(axis=1) + (screen.vectors[sets].sum(axis=1) ** 2).sum(axis=1)
+    for first, second, value in zip(*screen.shared or (), strict=True):
+        total += value * ((sets == first).any(axis=1) & (sets == second).any(axis=1))
+    return total

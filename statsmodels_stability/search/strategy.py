@@ -12,6 +12,7 @@ from ..design.case import Case
 from ..design.problem import Problem
 from ..design.residuals import Residuals
 from ..proofs.certificates import Guide
+from ..proofs.checkers.cells import can_lay_out
 from ..proofs.checkers.polarise import project
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.first_stage_simplex import MOST_INSTRUMENTS
@@ -47,10 +48,17 @@ def objectives(conclusion: Conclusion) -> list[Objective]:
     return [slope, TwoStage(problem, ratio=False)]
 
 
-def climb_for(condition: Condition, goal: Callable[[], int], known: Callable[[], int]) -> Climb:
+def climb_for(
+    condition: Condition,
+    goal: Callable[[], int],
+    known: Callable[[], int],
+    like: Climb | None = None,
+) -> Climb:
+    """The search to begin with, or one of the kind that did best on a larger problem."""
     if isinstance(condition, RobustTest):
         return ScoreSearch(condition, goal, known)
-    if isinstance(condition, Determinant) and costs.has_many_crossing_effects(condition.problem):
+    scored = isinstance(like, ScoreSearch) if like else costs.crosses_effects(condition.problem)
+    if isinstance(condition, Determinant) and (scored or not can_lay_out(condition.problem)):
         return ScoreSearch(RobustTest.of_product(condition), goal, known)
     return QuadraticSearch(condition, goal, known)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from designs import awkward
-from problems import concluding, finished
+from problems import concluding, finished, screen_losses
 from scipy import special
 
 from statsmodels_stability.design.case import Case
@@ -61,13 +61,6 @@ def design(covariance, layout, effect, seed):
     return fit, grouping and grouping(rows)
 
 
-def losses(screen, sets):
-    total = screen.prices[sets].sum(axis=1) + (screen.vectors[sets].sum(axis=1) ** 2).sum(axis=1)
-    for first, second, value in zip(*screen.shared or (), strict=True):
-        total += value * ((sets == first).any(axis=1) & (sets == second).any(axis=1))
-    return total
-
-
 def threatening_sets(screen, n_units, k, rng):
     """The sets that the certificate fears most, runs of neighbours, and random ones."""
     worst = np.argsort(-screen.harm)[:6]
@@ -93,7 +86,7 @@ def excesses(covariance, layout, target, effect, seed, inflate=1.0):
             continue
         sets = threatening_sets(screen, problem.n_units, k, rng)
         for dropped, bound in zip(
-            sets, inflate * screen.threshold - losses(screen, sets), strict=True
+            sets, inflate * screen.threshold - screen_losses(screen, sets), strict=True
         ):
             results = fit(problem.per_row(problem.kept(dropped)) > 0)
             low, high = results.conf_int()[0] / unit

@@ -18,7 +18,6 @@ from ..ledger import Ledger
 from ..schedule import After, Steps
 from ..strategy import climb_for, guide_for
 from .climb import Climb
-from .score_search import ScoreSearch
 
 _FIRST_TRY_CASES = 44
 _HIGH_LEVERAGE = 0.2
@@ -132,12 +131,12 @@ class BranchSearch:
             can_lay_out(c.problem) or isinstance(c, RobustTest | Determinant) for c in conditions
         ):
             conditions = []
-        for index, (condition, root) in enumerate(
-            zip(conditions, self._root.searches, strict=False)
-        ):
-            if isinstance(root, ScoreSearch) and isinstance(condition, Determinant):
-                conditions[index] = RobustTest.of_product(condition)
-        searches = [climb_for(condition, lambda: k + 1, lambda: 1) for condition in conditions]
+        searches = [
+            climb_for(condition, lambda: k + 1, lambda: 1, like=root)
+            for condition, root in zip(
+                conditions, [*self._root.searches, *[None] * len(conditions)], strict=False
+            )
+        ]
         for search, earlier in zip(searches, parent.searches, strict=False):
             search.start_from(earlier, np.searchsorted(parent.units, case.units))
         attempt = Attempt(case.units, [*searches, *parent.searches[len(searches) :]])

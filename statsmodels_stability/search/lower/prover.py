@@ -77,25 +77,22 @@ class Prover:
         return climb_for(claim.condition, goal, lambda: self._reached(claim))
 
     def _rival(self, claim: Claim, search: Climb) -> Climb | None:
-        """Where cell means move, the certificate for tests can beat the quadratic one."""
+        """Where cell means move, either of two certificates may beat the other."""
         condition, problem = claim.condition, claim.condition.problem
-        moving = problem.controls.block and not problem.nests_block
-        if not (
-            moving and isinstance(condition, Determinant) and isinstance(search, QuadraticSearch)
-        ):
-            return None
-        if not (
-            problem.units
-            or self._reached(claim) <= costs.MOST_ROWS_FOR_RIVAL
-            or split_local(problem.controls)
-        ):
+        if not (isinstance(condition, Determinant) and problem.controls.block):
             return None
         goal, known = partial(self._ledger.whole_goal, claim), partial(self._reached, claim)
+        if isinstance(search, ScoreSearch):
+            few = problem.controls.block.count <= costs.MOST_EFFECTS_FOR_RIVAL
+            return QuadraticSearch(condition, goal, known) if few and can_lay_out(problem) else None
+        small = self._reached(claim) <= costs.MOST_ROWS_FOR_RIVAL
+        if problem.units or not (small or split_local(problem.controls)):
+            return None
         return ScoreSearch(RobustTest.of_product(condition), goal, known)
 
     def _run_cases(self) -> Steps:
         yield After(costs.POLL)
-        while self._climbing:
+        while self._climbing or any(c.bound > claim.units for claim, c in self._cones.items()):
             yield After(self._schedule.work + costs.POLL)
         yield from BranchSearch(self._ledger, self._climbs, self._finder.offer).steps()
         self._branching = False
@@ -147,6 +144,8 @@ class Prover:
     def _run_cones(self, claim: Claim, condition: Determinant, level: float) -> Steps:
         yield After(level)
         ledger = self._ledger
+        columns = condition.left.shape[1] + condition.n_controls
+        yield After(costs.cones_wait_given(columns, self._reached(claim) / ledger.goal))
         removals: list[Floats] = []
 
         def offer(removed: Floats) -> None:
@@ -157,7 +156,7 @@ class Prover:
                 ledger.fractional.offer(removed)
 
         # With many columns the full goal is far off, and a nearer one is reached with less work.
-        stages = list(costs.cone_stages(condition.left.shape[1] + condition.n_controls))
+        stages = list(costs.cone_stages(columns))
         while len(stages) > 1 and stages[0] * ledger.goal <= self._reached(claim) + 1:
             stages.pop(0)
 
@@ -180,9 +179,8 @@ class Prover:
             if search.finished and len(stages) == 1:
                 break
             if search.finished:
-                claim.offer(search.certificate())
                 stages.pop(0)
-                yield After(self._schedule.work + 2 * search.work)
+                yield After(costs.next_stage_wait(self._schedule.work, search.work))
                 search.reopen()
                 continue
             started = time.time()

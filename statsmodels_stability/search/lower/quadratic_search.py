@@ -106,6 +106,8 @@ class QuadraticSearch(Climb):
         while improved and tried[self._tuning] >= 1 and self._certified < k:
             improved = False
             for move in self._moves():
+                if self._known() > 1.05 * self.units + 1 and tried[self._tuning] > 1.05:
+                    break  # Another method has gone past.
                 while (trial := move(self._tuning)) not in tried and tried[self._tuning] >= 1:
                     tried[trial] = yield from self._attempt(trial, k)
                     if not tried[trial] < 0.998 * tried[self._tuning]:

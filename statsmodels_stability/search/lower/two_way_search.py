@@ -18,7 +18,7 @@ _SPLITS_A_ROUND = 6
 
 
 @dataclass(frozen=True)
-class Tuning:
+class TwoWayTuning:
     """The floor's choices. A period's cap is what `moved`, `uneven` and `room` leave."""
 
     moved: float = 0.15
@@ -58,7 +58,7 @@ class TwoWaySearch:
         self._condition, self._crossing, self._goal, self._known = condition, crossing, goal, known
         self._n_others = crossing.others.shape[1]
         self._work = costs.two_way_generator(condition.problem, crossing.periods.count)
-        self._tuning = Tuning(uneven=0.04 if crossing.leverage.max() > 1e-9 else 1e-4)
+        self._tuning = TwoWayTuning(uneven=0.04 if crossing.leverage.max() > 1e-9 else 1e-4)
         self._pole = Priced(np.inf, 0.0, np.zeros(crossing.shifts.shape[1]), 0.7)
         self.certificate: TwoWay | None = None
 
@@ -106,7 +106,7 @@ class TwoWaySearch:
                     break
         return used
 
-    def _losses(self, tuning: Tuning, k: int) -> tuple[Crossed, Losses] | None:
+    def _losses(self, tuning: TwoWayTuning, k: int) -> tuple[Crossed, Losses] | None:
         if not 1e-4 <= min(tuning.moved, tuning.uneven) <= max(tuning.moved, tuning.uneven) < 1:
             return None
         uneven = top_sum(self._crossing.leverage, k)
@@ -119,7 +119,7 @@ class TwoWaySearch:
                 return crossed, Losses(self._condition, self._crossing, floor, tuning.scale)
         return None
 
-    def _used(self, tuning: Tuning, k: int) -> Generator[float, None, float]:
+    def _used(self, tuning: TwoWayTuning, k: int) -> Generator[float, None, float]:
         """The share of the margin that the worst loss uses at the fit itself."""
         yield self._work
         if not (found := self._losses(tuning, k)):
