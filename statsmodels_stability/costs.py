@@ -230,7 +230,7 @@ def cone_ascent(steps: int, n_terms: int) -> float:
 
 def cone_pairs(n_pairs: int, n_unclear: int, n_units: int) -> float:
     """The search's work, and that of the check to come."""
-    return n_pairs * 3500 + n_unclear * 7 * n_units
+    return n_pairs * 2500 + n_unclear * 7 * n_units
 
 
 def cone_pairs_checked(n_pairs: int, n_units: int) -> float:

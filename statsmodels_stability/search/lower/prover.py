@@ -74,7 +74,14 @@ class Prover:
             stalled = [c for c in self._stalled if not self._ledger.is_numerator(claim)]
             return min([self._ledger.whole_goal(claim), *(self._reached(c) + 1 for c in stalled)])
 
-        return climb_for(claim.condition, goal, lambda: self._reached(claim))
+        def known() -> int:
+            if not self._ledger.is_numerator(claim):
+                return self._reached(claim)
+            # Bounds on whole rows alone do nothing for the fractional one.
+            cones = self._cones.get(claim)
+            return max(1, math.ceil(max(claim.weight, cones.bound if cones else 0)))
+
+        return climb_for(claim.condition, goal, known)
 
     def _rival(self, claim: Claim, search: Climb) -> Climb | None:
         """Where cell means move, either of two certificates may beat the other."""
