@@ -8,7 +8,7 @@ import copy
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, Mask, Partition
+from ...design.arrays import Floats, Ints, Mask, Partition, column_norms
 from ...design.dummies import SparseDirection
 from ...design.problem import SAFETY, Problem
 from ...design.span import NOISE, Basis
@@ -91,6 +91,8 @@ class Cells:
         self.partition = Partition.from_labels(labels) if (labels >= 0).any() else None
         unchanged = not (rare or len(spared)) and dense is span.recoded and damping is None
         self.factors = np.ones(1) if damping is None else np.sqrt(damping.astype(np.float64))
+        if self.partition and not unchanged:
+            dense = _without_absorbed_peaks(dense, self.partition, span.root * self.factors)
         self.basis = (
             span.basis if unchanged else Basis(dense, self.partition, span.root * self.factors)
         )
@@ -118,6 +120,19 @@ class Cells:
         plain.basis.vectors, plain.basis.block = columns, None
         plain.recentred = recentred
         return plain
+
+
+def _without_absorbed_peaks(dense: Floats, cells: Partition, root: Floats) -> Floats:
+    """Shift a column within cells if nearly all of its length is constant on them.
+
+    The span is the same. Against a spared outlier the rest would pass for rounding, and be lost.
+    """
+    firsts = cells.covered[np.unique(cells.codes[cells.covered], return_index=True)[1]]
+    shifted = dense - cells.spread(dense[firsts])
+    before, after = (column_norms(columns * root[:, None]) for columns in (dense, shifted))
+    # What is only the rounding of its own entries is better lost.
+    real = (np.abs(shifted) > NOISE * np.abs(dense)).any(axis=0)
+    return np.where(real & (after < 1e-6 * before), shifted, dense)
 
 
 def _refine(labels: Ints, rows: Ints, values: np.ndarray) -> None:

@@ -16,12 +16,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, Partition, ratio
+from ...design.arrays import Floats, Ints, Mask, Partition, ratio
+from ...design.span import NOISE
 from ..certificates import Multipliers, require
 from .cell_loss import worst_split
 from .local_loss import Atoms, LocalLoss
 from .polarise import inverse_root
-from .score_terms import Clusters, KeptGram, ScoreDesign
+from .score_terms import LEAST_LOCAL_SIZE, Clusters, KeptGram, ScoreDesign
 from .scores import Expansion, ScoreLoss
 
 _MOST_ENTRIES = 1.5e7
@@ -116,8 +117,38 @@ class Patterns:
         require(bucket.cells.shape[2] == 1, "local columns need blocks of one cell")
         columns = self.project(bucket, self.design.local.T[:, bucket.rows][:, :, None, :])
         vectors, sizes, _ = np.linalg.svd(np.moveaxis(columns, 0, -1), full_matrices=False)
-        require(not ((sizes > 1e-11) & (sizes < 1e-5)).any(), "a pattern's rank is in doubt")
-        return bucket._replace(local=vectors * (sizes > 1e-8)[:, :, None, :])
+        present = sizes >= LEAST_LOCAL_SIZE
+        bucket, ranks = bucket._replace(local=vectors * present[:, :, None, :]), present.sum(axis=2)
+        lost = (ranks < ranks[:, :1]) & (ranks + 1 < bucket.kept.sum(axis=2))
+        doubtful = (sizes[~present] > 1e-11).any() or not self._really_lost(bucket, lost)
+        require(not doubtful, "a pattern's rank is in doubt")
+        return bucket
+
+    def _really_lost(self, bucket: Bucket, lost: Mask) -> bool:
+        """Whether the `lost` patterns still fit every raw control that their whole block fits.
+
+        A local column also seems to vanish when a row that dwarfs the others goes.
+        """
+        assert bucket.local is not None
+        span = self.design.problem.controls
+
+        def fits(one: Bucket, raw: Floats, tolerance: float) -> Mask:
+            left, whole = np.abs(self.project(one, raw)), np.abs(raw * one.kept)
+            return left.max(axis=3) <= tolerance * whole.max(axis=3)
+
+        for block in np.flatnonzero(lost.any(axis=1)):
+            rows, kept, local = bucket.rows[[block]], bucket.kept[[block]], bucket.local[[block]]
+            full, thinned = (
+                bucket._replace(
+                    rows=rows, cells=bucket.cells[[block]], kept=kept[:, at], local=local[:, at]
+                )
+                for at in ([0], np.flatnonzero(lost[block]))
+            )
+            raw = (span.dense[rows[0]].T * span.root[rows[0]])[:, None, None, :]
+            raw = raw[raw.any(axis=(1, 2, 3))]
+            if not fits(thinned, raw[fits(full, raw, 100 * NOISE)[:, 0, 0]], NOISE).all():
+                return False
+        return True
 
     @cached_property
     def refitted(self) -> float:

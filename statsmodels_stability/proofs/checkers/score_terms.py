@@ -11,6 +11,7 @@ its length is at most `|α - t| |β - t'|`, with `|α - t|² = |α|² + λ'G(w)�
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,12 +19,16 @@ import numpy as np
 
 from ...design.arrays import Floats, Partition, ratio, row_squares
 from ...design.local_columns import split_local
+from ...design.problem import SAFETY
 from ..certificates import GramFloor, require
 from ..conditions import RobustTest
 from .cells import Cells, can_write_out
 from .floor import Floor, group_leverage, safe_floor
 from .local_loss import Atoms, ClusterSquares, MovedMeans, WorstGram
 from .polarise import inverse_root
+
+# The least that a pattern may leave of a local direction that it keeps.
+LEAST_LOCAL_SIZE = 1e-5
 
 
 class Clusters:
@@ -117,6 +122,10 @@ class ScoreDesign:
         fixed = basis.leverage() - row_squares(controls)
         if listed and moving and absorbed and (parts := split_local(problem.controls)):
             self.local, controls = parts
+            # The split starts from the raw columns, whose rounding recoding took out of the margin.
+            local, others = (float(np.linalg.norm(basis.residual(part))) for part in parts)
+            stray = local / LEAST_LOCAL_SIZE + SAFETY * others
+            self.condition = replace(condition, rounding=condition.rounding + stray)
         self.columns = np.hstack([controls, condition.regressor])
         self.contrast = np.r_[np.zeros(controls.shape[1]), np.ones(condition.regressor.shape[1])]
         self.cells = Atoms(problem, basis.block) if basis.block and moving and absorbed else None
