@@ -53,6 +53,11 @@ BOXES_WAIT = 2e8
 POLL = 2e7
 
 
+def restarts_wait(problem: Problem, is_large: bool) -> float:
+    """On large data a first certificate will most likely leave them nothing to do."""
+    return 8 * refit(problem) if is_large else RESTARTS_WAIT
+
+
 def restart_wait(attempt: int) -> float:
     """Restarts pay less and less, so later ones wait for larger efforts."""
     return RESTARTS_WAIT * attempt**2
@@ -61,6 +66,10 @@ def restart_wait(attempt: int) -> float:
 def cones_wait(columns: int) -> float:
     """Their cost grows tenfold a column."""
     return {6: 3e8, 7: 5e8, 8: 6e8, 9: 1e10}.get(columns, 0)
+
+
+def quadratic_head_start(problem: Problem) -> float:
+    return 60 * refit(problem)
 
 
 def cones_wait_given(columns: int, share_reached: float) -> float:
@@ -101,6 +110,8 @@ def enumeration_wait(work: float, done: float) -> float:
 
 # A refit that costs more than this calls for a rough witness first, in case time runs out.
 SLOW_REFIT = 2e6
+# Past this, a witness is settled by whole sets, and not by single steps.
+VERY_SLOW_REFIT = 2e7
 # A library whose refit costs more than this confirms only the last witness.
 SLOW_LIBRARY_REFIT = 2e7
 # Past this much work on single rows, greedy removal drops batches.
@@ -275,6 +286,26 @@ def cell_layout(problem: Problem) -> float:
 def majorant_round(problem: Problem, width: int, means_move: bool) -> float:
     work = 2e5 + len(problem.y) * (30 + 2 * width + 40 * means_move)
     return work + (problem.n_units * (30 + 3 * width + width**2 / 8) + width**3 / 10)
+
+
+def is_plainly_linear(problem: Problem, k: int) -> bool:
+    """Whether `k` units are so few that a certificate should come close to first order."""
+    return len(problem.y) > 30_000 and k * (_width(problem) + 2) < 0.04 * problem.n_units
+
+
+def shortlist_passes(problem: Problem, k: int, rough: bool) -> int:
+    """Passes over all units, with steps on a shortlist between; 0 to iterate on all."""
+    if problem.n_units < max(5000, 3 * shortlist_length(problem.n_units, k)):
+        return 0
+    return 1 if rough else 3
+
+
+def shortlist_length(n_units: int, k: int) -> int:
+    return min(4 * k + 300, n_units)
+
+
+def shortlist_steps(n_units: int, k: int, width: int) -> float:
+    return 12 * (1e5 + shortlist_length(n_units, k) * (30 + 3 * width + width**2 / 8))
 
 
 def cell_tables(rows_in_cells: int) -> float:

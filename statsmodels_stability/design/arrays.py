@@ -94,7 +94,8 @@ def largest(values: Floats, count: int) -> Ints:
     count = min(count, len(values))
     if count <= 0:
         return np.zeros(0, dtype=np.intp)
-    values = np.where(np.isnan(values), -np.inf, values)
+    if np.isnan(values).any():
+        values = np.where(np.isnan(values), -np.inf, values)
     # A partition's order depends on the processor, so only its threshold is used.
     threshold = np.partition(values, len(values) - count)[len(values) - count]
     candidates = np.flatnonzero(values >= threshold)

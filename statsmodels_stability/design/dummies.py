@@ -87,7 +87,7 @@ class Design:
                 if labels is not None:
                     family, self._contrasts, self._labels = list(factor), factor, labels
         self._others = np.setdiff1d(np.arange(self.width), family)
-        self._dense = matrix[:, self._others]
+        self._dense = matrix[:, self._others] if family else matrix
         self._matrix = matrix if self._contrasts else None
 
     def controls(self, without: int | None = None) -> Span:
@@ -99,7 +99,7 @@ class Design:
             and (without in self._contrasts or constant_columns(self._matrix[:, [without]]).all())
         ):
             return Span(np.delete(self._matrix, without, axis=1), None, self._root)
-        dense = self._dense[:, self._others != without]
+        dense = np.compress(self._others != without, self._dense, axis=1)
         labels = self._labels
         if not self._contrasts and without is not None:
             labels = np.where(labels == without, -1, labels)
@@ -115,7 +115,9 @@ class Design:
 
 def constant_columns(matrix: Floats) -> np.ndarray:
     """Which columns could be an intercept."""
-    return (matrix == matrix[0]).all(axis=0) & (matrix[0] != 0)
+    constant = (matrix[:_PROBE_ROWS] == matrix[0]).all(axis=0) & (matrix[0] != 0)
+    constant[constant] = (matrix[:, constant] == matrix[0, constant]).all(axis=0)
+    return constant
 
 
 def _contrast_levels(matrix: Floats, factor: Sequence[int]) -> Ints | None:
@@ -138,6 +140,9 @@ def sparse_directions(span: Span) -> list[SparseDirection]:
     n_rows = len(span.root)
     found = []
     for column in span.dense.T:
+        probe = column[:: 1 + n_rows // 2000]
+        if n_rows > 30_000 and len(np.unique(probe)) > 0.95 * len(probe):
+            continue  # A quarter of the rows would have to share one value.
         common = float(np.partition(column, n_rows // 2)[n_rows // 2])
         for centre in sorted({0.0, common} if span.has_constant else {0.0}):
             if 0 < np.count_nonzero(column != centre) <= 0.75 * n_rows:

@@ -1,10 +1,12 @@
 """One coefficient of one regression as arrays, and the fresh refit that judges a dropped set."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms
 from .dummies import SparseDirection, sparse_directions
@@ -12,6 +14,7 @@ from .span import NOISE, Basis, Span, orthonormalise
 
 # Proofs keep this many times the refit's noise in hand, so a tie is never ruled out.
 SAFETY = 30.0
+_MANY_ROWS = 30_000
 
 
 def in_range(magnitudes: Floats) -> bool:
@@ -82,7 +85,7 @@ class Problem:
 
     @cached_property
     def full_fit(self) -> Fit:
-        return self._fit(self.controls.basis)
+        return self._fit(*self._partialled)
 
     @property
     def direction(self) -> float:
@@ -176,10 +179,37 @@ class Problem:
         return weights
 
     def refit(self, kept: Floats) -> Fit:
-        """Fit afresh from the raw columns, with each unit's weight multiplied by `kept`."""
+        """Fit afresh, with each unit's weight multiplied by `kept`."""
         if not kept.any():
             return Fit(np.nan, 0.0)
-        return self._fit(self.controls.reweighted(self.per_row(kept)))
+        return self._fit(*self.kept_residuals(kept))
+
+    def kept_residuals(self, kept: Floats) -> tuple[Floats, Floats]:
+        """`partial_out` under those unit weights, or any columns with the same cross-products."""
+        weights = self.per_row(kept)
+        return self._downdated(weights) or self.partial_out(self.controls.reweighted(weights))
+
+    def _downdated(self, weights: Floats) -> tuple[Floats, Floats] | None:
+        """From the rows that go, if they are few and leave every direction well determined."""
+        basis = self.controls.basis
+        if basis.block or len(weights) < _MANY_ROWS:
+            return None
+        rows, width = np.flatnonzero(weights != 1), basis.vectors.shape[1]
+        if 8 * len(rows) > len(weights) or not np.isfinite(self.lengths).all():
+            return None
+        gone = np.hstack([basis.vectors[rows], self.variables[rows]])
+        gram = (
+            linalg.block_diag(np.eye(width), self._products) - (gone.T * (1 - weights[rows])) @ gone
+        )
+        least = np.linalg.eigvalsh(gram)[0]
+        if not least > 0.01:
+            return None
+        factor = np.linalg.cholesky(gram).T[width:, width:]
+        return factor * self.lengths, self._partialled[1] / math.sqrt(least)
+
+    @cached_property
+    def _products(self) -> Floats:
+        return self.variables.T @ self.variables
 
     def partial_out(self, basis: Basis) -> tuple[Floats, Floats]:
         """The weighted variables off the controls, and the magnitudes that their rounding has."""
@@ -191,9 +221,7 @@ class Problem:
         magnitudes[0] += abs(self.value) * np.linalg.norm(weighted[:, 1])
         return basis.residual(weighted), magnitudes
 
-    def _fit(self, basis: Basis) -> Fit:
-        full = basis is self.controls.basis
-        residuals, magnitudes = self._partialled if full else self.partial_out(basis)
+    def _fit(self, residuals: Floats, magnitudes: Floats) -> Fit:
         if not in_range(magnitudes):
             return Fit(np.nan, np.nan)
         y, x = residuals[:, 0], residuals[:, 1]

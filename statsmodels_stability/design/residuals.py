@@ -4,6 +4,7 @@ import numpy as np
 
 from .arrays import Floats, Ints, ratio
 from .problem import Problem
+from .tall import mapped_squares, weighted_gram
 
 # Stands in for the zero variance of an emptied control: its rows get a huge leverage, no effect.
 _EMPTY = 1e-11
@@ -29,19 +30,35 @@ class Residuals:
         self.kept_rows = weights = problem.per_row(kept)
         basis = problem.controls.basis
         vectors, self.leverage = basis.vectors, np.zeros(len(weights))
+        rows = np.flatnonzero(weights != 1)
         if basis.block:
             self._mass = basis.block.total(weights * basis.root**2)
             self._means = self._group_means(vectors)
             vectors = vectors - basis.root[:, None] * basis.block.spread(self._means)
             floored = np.maximum(self._mass, _EMPTY * basis.mass)
             self.leverage = basis.root**2 * basis.block.spread(1 / floored)
-        variances, axes = np.linalg.eigh((vectors.T * weights) @ vectors)
+        # The basis is orthonormal and the variables are off it, so only what goes need be summed.
+        downdate = len(weights) > 5000 and not basis.block and 8 * len(rows) < len(weights)
+        gone = vectors[rows].T * (1 - weights[rows]) if downdate else None
+        variances, axes = np.linalg.eigh(
+            weighted_gram(vectors, weights)
+            if gone is None
+            else np.eye(len(gone)) - gone @ vectors[rows]
+        )
         self._inverse = (axes / np.maximum(variances, _EMPTY)) @ axes.T
         self.rank = int(np.count_nonzero(variances > 10 * _EMPTY))
         self.rank += int(np.count_nonzero(self._mass)) if basis.block else 0
-        self.leverage += np.einsum("ij,ij->i", vectors @ self._inverse, vectors)
-        self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
+        whitening = axes / np.sqrt(np.maximum(variances, _EMPTY))
+        self.leverage += self._dense_leverage(vectors, whitening, gone is not None)
+        if gone is None:
+            self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
+        else:
+            self.residuals = (self._inverse @ gone @ problem.variables[rows]).T @ vectors.T
+            self.residuals += problem.variables.T
         self.moments = (self.residuals * weights) @ self.residuals.T
+
+    def _dense_leverage(self, vectors: Floats, whitening: Floats, little_gone: bool) -> Floats:
+        return mapped_squares(vectors, whitening)
 
     @property
     def dropped(self) -> Ints:

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms, ratio, row_squares
 from .conditioning import reconditioned
+from .tall import cholesky_qr, is_tall
 
 # A vector shorter than this, relative to the terms that were subtracted to form it, is zero.
 NOISE = 1e-13
@@ -30,7 +31,7 @@ class Basis:
         self.block = block
         self.root = root
         self.mass = block.total(root**2) if block else np.zeros(0)
-        weighted = dense * root[:, None]
+        weighted = dense if (root == 1).all() else dense * root[:, None]
         self.vectors, self._triangle, self.chosen = pivoted_qr(
             self.demean(weighted), column_norms(weighted)
         )
@@ -53,7 +54,8 @@ class Basis:
     def residual(self, weighted: Floats) -> Floats:
         """Project weighted columns off the whole span."""
         for _ in range(2):
-            weighted = self.demean(weighted - self.vectors @ (self.vectors.T @ weighted))
+            fitted = self.vectors @ (self.vectors.T @ weighted)
+            weighted = self.demean(np.subtract(weighted, fitted, out=fitted))
         return weighted
 
     def magnitude(self, weighted: Floats) -> Floats:
@@ -69,9 +71,13 @@ class Basis:
         weighted = columns * self.root[:, None]
         return column_norms(self.residual(weighted)) <= NOISE * self.magnitude(weighted)
 
+    @cached_property
+    def dense_leverage(self) -> Floats:
+        return row_squares(self.vectors)
+
     def leverage(self) -> Floats:
         """Each row's entry on the diagonal of the projection."""
-        own = row_squares(self.vectors)
+        own = self.dense_leverage
         if self.block is None:
             return own
         return own + ratio(self.root**2, self.block.spread(self.mass))
@@ -88,6 +94,8 @@ def pivoted_qr(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats, Int
     """Rank-revealing QR of columns measured against their magnitudes, and the columns it took."""
     if not columns.size:
         return np.zeros((len(columns), 0)), np.zeros((0, 0)), np.zeros(0, dtype=np.intp)
+    if is_tall(columns) and (quick := cholesky_qr(columns, ratio(np.ones(1), magnitudes))):
+        return quick
     vectors, triangle, order = linalg.qr(
         ratio(columns, magnitudes), mode="economic", pivoting=True, check_finite=False
     )
@@ -142,6 +150,8 @@ class Span:
 
     @cached_property
     def has_constant(self) -> bool:
+        if any((c == c[0]).all() and c[0] for c in self.dense.T if c[0] == c[-1]):
+            return True
         return bool(self.basis.contains(np.ones((len(self.root), 1)))[0])
 
     def columns(self) -> Floats:

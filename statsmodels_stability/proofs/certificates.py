@@ -78,6 +78,18 @@ class GramFloor:
         require(self.stretch.shape == self.priced.shape, "`stretch` and `priced` differ in length")
 
 
+@dataclass(frozen=True)
+class Rest:
+    """The rule for units whose weight is left at zero: `slope` times their distance to `level`."""
+
+    level: float
+    slope: float
+
+    def __post_init__(self) -> None:
+        _reals("level", self.level, 0)
+        _reals("slope", self.slope, 0, 1e-6, 1e6)
+
+
 @dataclass(frozen=True, eq=False)
 class Quadratic:
     """Rules out every removal of at most `units`. `absorbed` says that it has cells."""
@@ -92,6 +104,7 @@ class Quadratic:
     centre: Floats
     weights: Floats
     damping: Floats | None = None
+    rest: Rest | None = None
 
     def __post_init__(self) -> None:
         if self.damping is not None:
@@ -102,7 +115,7 @@ class Quadratic:
         _reals("scale", self.scale, 0, 1e-6, 1e6)
         _reals("shift", self.shift, 1)
         _reals("centre", self.centre, 1, -1, 2)
-        _reals("weights", self.weights, 1, SMALLEST)
+        _reals("weights", self.weights, 1, 0 if self.rest else SMALLEST)
 
     @property
     def method(self) -> str:
@@ -210,12 +223,13 @@ class Scored:
     multipliers: Multipliers
     centre: Floats
     weights: Floats
+    rest: Rest | None = None
 
     def __post_init__(self) -> None:
         _count("units", self.units, 1)
         require(type(self.absorbed) is type(self.patterns) is bool, "a switch is not true or false")
         _reals("centre", self.centre, 1, 0, 1)
-        _reals("weights", self.weights, 1, SMALLEST)
+        _reals("weights", self.weights, 1, 0 if self.rest else SMALLEST)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,7 @@ class Numerator:
 
     def value(self, kept: Floats) -> float:
         """By a fresh refit, on a scale where the full sample gives 1."""
-        problem = self.problem
-        basis = problem.controls.reweighted(problem.per_row(kept))
-        residuals, magnitudes = problem.partial_out(basis)
+        residuals, magnitudes = self.problem.kept_residuals(kept)
         lengths = column_norms(residuals)
         unit = residuals / np.where(lengths > NOISE * magnitudes, lengths, np.inf)
         return self._correlation(unit) / self._start

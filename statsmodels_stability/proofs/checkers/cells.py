@@ -8,7 +8,7 @@ import copy
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, Mask, Partition, column_norms
+from ...design.arrays import Floats, Ints, Mask, Partition, column_norms, row_squares
 from ...design.dummies import SparseDirection
 from ...design.problem import SAFETY, Problem
 from ...design.span import NOISE, Basis
@@ -118,6 +118,7 @@ class Cells:
         plain.problem, plain.partition, plain.partial = problem, None, False
         plain.basis = copy.copy(problem.controls.basis)
         plain.basis.vectors, plain.basis.block = columns, None
+        plain.basis.dense_leverage = row_squares(columns)
         plain.recentred = recentred
         return plain
 

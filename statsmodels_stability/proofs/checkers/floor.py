@@ -23,6 +23,7 @@ from functools import cached_property
 import numpy as np
 
 from ...design.arrays import Floats, Partition, ratio, row_squares, top_sum
+from ...design.tall import is_tall, mapped_squares, weighted_gram
 from ..certificates import GramFloor, require
 from .cells import Cells
 from .priced_floor import can_price, priced_floor
@@ -116,14 +117,23 @@ class Floor:
                 ratio(groups.total(mass * vectors), groups.total(mass * root))
             )
         self.vectors = vectors
-        self.matrix = (vectors.T * weights) @ vectors
+        shrunk = np.flatnonzero(weights != 1)
+        # The vectors are orthonormal, so a few shrunken rows can be taken from the identity.
+        few = is_tall(vectors) and not groups and 8 * len(shrunk) < len(weights)
+        self.matrix = (
+            np.eye(vectors.shape[1]) - weighted_gram(vectors[shrunk], 1 - weights[shrunk])
+            if few
+            else weighted_gram(vectors, weights)
+        )
         variances, axes = np.linalg.eigh(self.matrix)
         self.least_variance = float(variances.min(initial=1.0))
         self.inverse_root = axes / np.sqrt(np.maximum(variances, 1e-30))
-        whitened = vectors @ self.inverse_root
-        self.unshrunk_leverage = (
-            group_leverage(whitened, problem.units) if problem.units else row_squares(whitened)
-        )
+        if problem.units:
+            self.unshrunk_leverage = group_leverage(vectors @ self.inverse_root, problem.units)
+        elif few and not len(shrunk):
+            self.unshrunk_leverage = cells.basis.dense_leverage
+        else:
+            self.unshrunk_leverage = mapped_squares(vectors, self.inverse_root)
         # A protected unit is never in the dropped part.
         self.unshrunk_leverage = self.unshrunk_leverage * problem.droppable
         self._leverage = self.unshrunk_leverage * shrink

@@ -11,17 +11,31 @@ and `v² <= v` makes the right side linear in `v`.
 import numpy as np
 
 from ...design.arrays import Floats, Mask
+from ...design.tall import weighted_gram
+from ..certificates import Quadratic, Rest, Scored
+
+
+def ruled_weights(scores: Floats, rest: Rest) -> Floats:
+    """Any positive weights are valid, so these need only be good."""
+    return rest.slope * np.maximum(rest.level - scores, 1e-3 * abs(rest.level) + 1e-40)
 
 
 def linearise(
-    vectors: Floats, offset: Floats | float, centre: Floats, weights: Floats, droppable: Mask
+    vectors: Floats,
+    offset: Floats | float,
+    linear: Floats,
+    certificate: Quadratic | Scored,
+    droppable: Mask,
 ) -> tuple[float, Floats]:
-    """The constant, with a margin for rounding, and the score of each unit."""
-    centre, weights = centre.astype(np.float64) * droppable, weights.astype(np.float64)
-    spectrum = np.linalg.eigvalsh((vectors.T * (droppable / weights)) @ vectors)
-    weights = weights * spectrum.max(initial=0.0) * (1 + 1e-9)
-    mean = centre @ vectors
+    """The constant, with a margin for rounding, and each unit's score with `linear` added."""
+    centre = certificate.centre.astype(np.float64) * droppable
+    mean, weights = centre @ vectors, certificate.weights.astype(np.float64)
     middle = offset + mean
+    scores = linear + vectors @ (2 * middle)
+    if certificate.rest:
+        weights = np.where(weights > 0, weights, ruled_weights(scores, certificate.rest))
+    spectrum = np.linalg.eigvalsh(weighted_gram(vectors, droppable / weights))
+    weights *= spectrum.max(initial=0.0) * (1 + 1e-9)
     constant = weights @ centre**2 + middle @ (middle - 2 * mean)
     constant += 1e-13 * (weights @ (droppable + centre**2) + mean @ mean + middle @ middle)
-    return float(constant), 2 * vectors @ middle + weights * (1 - 2 * centre)
+    return float(constant), scores + weights * (1 - 2 * centre)

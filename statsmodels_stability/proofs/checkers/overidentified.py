@@ -50,11 +50,11 @@ class Overidentified(Relaxation):
 
         return loss
 
-    def better_shift(self, scale: float, shift: Floats, kept: Floats) -> Floats:
-        condition, weights = self._condition, self.cells.problem.per_row(kept)
+    def better_shift(self, scale: float, shift: Floats, removed: Floats, step: float) -> Floats:
+        condition, weights = self._condition, self.cells.problem.per_row(1 - removed)
         misfit, _, b = self._polarised(scale, shift)
         along_instruments = project(condition.instruments, weights * misfit)
-        return shift + 0.35 * along_instruments + 0.35 * project(condition.controls, weights * b)
+        return shift + 0.7 * step * (along_instruments + project(condition.controls, weights * b))
 
     def _polarised(self, scale: float, shift: Floats) -> tuple[Floats, Floats, Floats]:
         """`p - u`, and `a` and the shifted `b` with `a² - b² = u (2p - u)`."""

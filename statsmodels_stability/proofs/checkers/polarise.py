@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.arrays import Floats, ratio
+from ...design.tall import is_tall, scaled_product
 from ..conditions import Determinant, Penalised
 from .cells import Cells
 
@@ -47,8 +48,8 @@ class Relaxation(ABC):
         """Given the Gram floor and a scale, the loss as a function of the shift."""
 
     @abstractmethod
-    def better_shift(self, scale: float, shift: Floats, kept: Floats) -> Floats:
-        """A step towards the shift that is best under the unit weights `kept`."""
+    def better_shift(self, scale: float, shift: Floats, removed: Floats, step: float) -> Floats:
+        """A step towards the shift that is best under this removal, and zero where it is."""
 
 
 def halves(sides: Floats, scale: float) -> tuple[Floats, Floats]:
@@ -57,6 +58,8 @@ def halves(sides: Floats, scale: float) -> tuple[Floats, Floats]:
 
 
 def project(basis: Floats, values: Floats) -> Floats:
+    if is_tall(basis) and 8 * len(rows := np.flatnonzero(values)) < len(values):
+        return basis @ (values[rows] @ basis[rows]) if len(rows) else np.zeros(len(values))
     return basis @ (values @ basis)
 
 
@@ -81,7 +84,7 @@ class Polarisation(Relaxation):
     def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:
         basis, per_unit = self.cells.basis, self.cells.problem.per_unit
         p, unshifted = halves(self._off_cells, scale)[0], halves(self._sides, scale)[1]
-        vectors = per_unit(basis.vectors @ inverse_root(floor) * p[:, None])
+        vectors = per_unit(scaled_product(basis.vectors, inverse_root(floor), p))
 
         def loss(shift: Floats) -> Loss:
             q = unshifted - project(self._controls.vectors, shift)
@@ -98,10 +101,12 @@ class Polarisation(Relaxation):
 
         return loss
 
-    def better_shift(self, scale: float, shift: Floats, kept: Floats) -> Floats:
-        controls = self._controls.vectors
-        q = halves(self._sides, scale)[1] - project(controls, shift)
-        return shift + 0.5 * project(controls, self.cells.problem.per_row(kept) * q)
+    def better_shift(self, scale: float, shift: Floats, removed: Floats, step: float) -> Floats:
+        return self._stepped(halves(self._sides, scale)[1], shift, removed, step)
+
+    def _stepped(self, side: Floats, shift: Floats, removed: Floats, step: float) -> Floats:
+        q = side - project(self._controls.vectors, shift)
+        return (1 - step) * shift - step * self.cells.problem.per_row(removed) * q
 
 
 class PenalisedPolarisation(Polarisation):
@@ -129,7 +134,7 @@ class PenalisedPolarisation(Polarisation):
 
         return loss
 
-    def better_shift(self, scale: float, shift: Floats, kept: Floats) -> Floats:
-        (first, second), controls = np.split(shift, 2), self._controls.vectors
-        q = self.cells.problem.per_row(kept) * (self._penalty - project(controls, second))
-        return np.r_[super().better_shift(scale, first, kept), second + 0.5 * project(controls, q)]
+    def better_shift(self, scale: float, shift: Floats, removed: Floats, step: float) -> Floats:
+        first, second = np.split(shift, 2)
+        first = super().better_shift(scale, first, removed, step)
+        return np.r_[first, self._stepped(self._penalty, second, removed, step)]

@@ -55,11 +55,9 @@ class QuadraticBound:
             return
         loss = polarised.losses(matrix, certificate.scale)(certificate.shift.astype(np.float64))
         droppable = cells.problem.droppable
-        constant, scores = linearise(
-            loss.vectors, 0.0, certificate.centre, certificate.weights, droppable
-        )
+        constant, scores = linearise(loss.vectors, 0.0, loss.linear, certificate, droppable)
         # A cell's table takes every row for droppable, so a protected one is priced out.
-        self._scores = np.where(droppable, loss.linear + scores, -loss.size * cells.partial)
+        self._scores = np.where(droppable, scores, -loss.size * cells.partial)
         if cells.partition and cells.partial:
             self._p, self._q = loss.p * np.sqrt(1 + cells.partition.spread(stretch)), loss.q
         error = 4 * rounding * loss.size * (1 + stretch.max(initial=0.0)) / least

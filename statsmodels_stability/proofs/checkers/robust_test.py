@@ -27,10 +27,8 @@ def score_slack(expansion: Expansion, certificate: Scored) -> tuple[float, Scree
     loss = expansion.loss(certificate.multipliers)
     if loss is None:
         return -np.inf, None
-    constant, scores = linearise(
-        loss.vectors, loss.offset, certificate.centre, certificate.weights, droppable
-    )
-    margin, scores = loss.margin - constant, (scores + loss.linear) * droppable
+    constant, scores = linearise(loss.vectors, loss.offset, loss.linear, certificate, droppable)
+    margin, scores = loss.margin - constant, scores * droppable
     local = expansion.local_loss(scores, loss, certificate.multipliers)
     if not np.isfinite(margin + local.constant + local.prices.sum() + local.worst):
         return -np.inf, None

@@ -28,6 +28,8 @@ class Climb(ABC):
         # The latest attempt's certificate, whether or not it holds, and its screen.
         self.last: Certificate | None = None
         self.screen: Screen | None = None
+        # Has a certificate checked at once, so that `known` counts it.
+        self.submit: Callable[[Certificate], None] = lambda certificate: None
 
     @abstractmethod
     def start_from(self, other: "Climb", positions: Ints) -> None:

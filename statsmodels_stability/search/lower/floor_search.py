@@ -1,11 +1,13 @@
 """Choose a Gram floor: how far to shrink high-leverage units, and which bound to use."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from ... import costs
 from ...design.arrays import Floats, largest
+from ...design.tall import weighted_gram
 from ...proofs.certificates import GramFloor
 from ...proofs.checkers.cells import Cells
 from ...proofs.checkers.floor import (
@@ -18,6 +20,7 @@ from ...proofs.checkers.floor import (
 from ...proofs.checkers.priced_floor import can_price
 
 _SAMPLED_UNITS = 96
+_ROUGH_SHARE = 0.2
 
 
 def floor_terms(
@@ -57,15 +60,28 @@ class FloorLadder:
         vectors = cells.basis.vectors
         self._count, self._width = cells.problem.n_units, vectors.shape[1]
         self._pass_work = costs.floor_pass(cells.problem, self._width)
-        self._importance = (vectors.T * importance) @ vectors
+        self._row_importance = importance
         self._plain = Floor(cells, np.ones(self._count, dtype=np.float32))
         self._rungs: dict[int, Floor] = {}
         # It pays only where a typical group spreads over several directions.
-        spread = np.sum(vectors**2) / max(float(self._plain.unshrunk_leverage.sum()), 1e-30)
+        spread = self._width / max(float(self._plain.unshrunk_leverage.sum()), 1e-30)
         self._pricing = bool(spread > 1.3)
         self._paid: set[tuple[Floor, str]] = set()
         self._estimates: dict[Floor, float] = {}
         self.work = 2 * self._pass_work
+
+    @cached_property
+    def _importance(self) -> Floats:
+        return weighted_gram(self._cells.basis.vectors, self._row_importance)
+
+    def rough(self, k: int) -> tuple[Floor, str]:
+        """A floor in one pass, which is enough where the controls hardly matter."""
+        if self._plain.share("leverage", k, 0) <= _ROUGH_SHARE:
+            return self._plain, "leverage"
+        cap = max(0.7 * _ROUGH_SHARE / k, 2 * self._width / self._count)
+        self.work += self._pass_work
+        shrink = cap / np.maximum(self._plain.unshrunk_leverage, cap)
+        return Floor(self._cells, np.fmax(shrink, 1e-30).astype(np.float32)), "leverage"
 
     def best(self, k: int, pairs: bool, offset: int) -> tuple[Floor, str]:
         """A good floor against `k` units, and the method for it.

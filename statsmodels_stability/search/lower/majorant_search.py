@@ -20,8 +20,10 @@ class Majorant:
         k: int,
         start: "Majorant | None",
         centre: Floats | None = None,
+        background: Floats | float = 0.0,
     ) -> None:
-        self._vectors, self._k = vectors, k
+        """`background` is the part of `K` from units that are left out."""
+        self._vectors, self._k, self._background = vectors, k, background
         self.weights = np.ones(len(linear))
         self.centre: Floats = np.zeros(len(linear))
         if centre is not None:
@@ -39,6 +41,10 @@ class Majorant:
         self._factor: Floats = axes * np.sqrt(np.maximum(variances, 0))
         self._price: float | None = None
 
+    @property
+    def price(self) -> float:
+        return self._price or 0.0
+
     def step(self, vectors: Floats, linear: Floats, slack_share: float) -> None:
         """One round. Only `slack_share` of each unit's distance from the threshold is used up."""
         self._vectors = vectors
@@ -49,7 +55,7 @@ class Majorant:
         scores -= self._price
         self.weights = np.sqrt(scores * scores + variance)
         self.centre = (1 + scores / self.weights) / 2
-        self._factor = ((vectors.T / self.weights) @ vectors) @ self._factor
+        self._factor = ((vectors.T / self.weights) @ vectors + self._background) @ self._factor
 
     def _threshold(self, scores: Floats, variance: Floats) -> float:
         """The price at which the centre sums to `k`, by safeguarded Newton steps."""

@@ -79,7 +79,7 @@ class Prover:
                 return self._reached(claim)
             # Bounds on whole rows alone do nothing for the fractional one.
             cones = self._cones.get(claim)
-            return max(1, math.ceil(max(claim.weight, cones.bound if cones else 0)))
+            return max(math.floor(claim.weight) + 1, math.ceil(cones.bound) if cones else 1)
 
         return climb_for(claim.condition, goal, known)
 
@@ -143,9 +143,15 @@ class Prover:
     def _plan_cones(self, claim: Claim, condition: Determinant) -> None:
         dimension = condition.left.shape[1] + condition.n_controls
         if can_cover(condition):
-            self._closing_fraction |= dimension <= 5 and self._ledger.is_numerator(claim)
+            large = condition.is_product and costs.is_plainly_linear(
+                self._problem, self._ledger.goal
+            )
+            self._closing_fraction |= (
+                dimension <= 5 and self._ledger.is_numerator(claim) and not large
+            )
             # With no quadratic certificate to fall back on, cones are worth a column more.
             level = costs.cones_wait(dimension - (not condition.is_product))
+            level += large * costs.quadratic_head_start(self._problem)
             self._schedule.add(self._run_cones(claim, condition, level), share=3)
 
     def _run_cones(self, claim: Claim, condition: Determinant, level: float) -> Steps:
@@ -197,11 +203,9 @@ class Prover:
         self._closing_fraction &= not ledger.is_numerator(claim)
 
     def _run_climb(self, claim: Claim, search: Climb) -> Steps:
-        if self._closing_fraction:
-            yield After(
-                costs.QUADRATIC_WAITS_FOR_CONES
-            )  # Cones will most likely have finished by then.
-        self._climbing[claim] = search
+        if self._closing_fraction:  # Cones will most likely have finished by then.
+            yield After(costs.QUADRATIC_WAITS_FOR_CONES)
+        self._climbing[claim], search.submit = search, claim.offer
         self._schedule.reserve(costs.final_check_seconds(self._problem))
         yield from search.steps()
         if search.certificate:
@@ -306,7 +310,8 @@ class Prover:
         ledger = self._ledger
         while (size := ledger.lower) < min(ledger.witness.size, self._problem.n_units + 1):
             work = ledger.proved.enumeration_work(size)
-            if self._schedule.work < work or (self._branching and work > costs.POLL):
+            overtaken = (self._branching or self._climbing) and work > costs.POLL
+            if self._schedule.work < work or overtaken:
                 yield After(costs.enumeration_wait(work, self._schedule.work))
                 continue
             for step in ledger.proved.try_every_set():

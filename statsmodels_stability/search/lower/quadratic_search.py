@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import costs
 from ...design.arrays import Floats, Ints, ratio, row_squares
-from ...proofs.certificates import InvalidCertificate, Quadratic
+from ...proofs.certificates import InvalidCertificate, Quadratic, Rest
 from ...proofs.checkers.cells import Cells, rare_directions
 from ...proofs.checkers.floor import group_leverage, safe_floor
 from ...proofs.checkers.polarise import Loss, Relaxation
@@ -17,6 +17,7 @@ from ...proofs.conditions import Condition, Determinant, Penalised, Projection
 from .climb import Climb
 from .floor_search import FloorLadder, floor_terms
 from .majorant_search import Majorant
+from .shortlist import Shortlist
 
 _ROUNDS = 15
 # By level: rows with leverage above this over k, and cells that hold this much of a direction.
@@ -39,6 +40,8 @@ class Tuning:
         Balances the two sides of the polarisation.
     allowance, stretch
         How the link between cell means and controls is paid for; see `floor_terms`.
+    rough
+        Whether to take the first floor that comes, and go to the checker without a rehearsal.
     slack_share
         The share of the rows' slack left to the controls' term; cell means get the rest.
     """
@@ -53,6 +56,7 @@ class Tuning:
     shifted: bool = True
     rung_offset: int = 0
     damping: int = 0
+    rough: bool = False
 
 
 class QuadraticSearch(Climb):
@@ -88,6 +92,8 @@ class QuadraticSearch(Climb):
         return used
 
     def steps(self) -> Iterator[float]:
+        if self._highest > 0 and costs.is_plainly_linear(self._problem, self._highest):
+            yield from self._attempt(replace(self._tuning, sparing=0, rough=True), self._highest)
         k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
         while self._certified < self._highest:
             # A rough answer will do while the costlier floor is still to come.
@@ -142,7 +148,9 @@ class QuadraticSearch(Climb):
         polarised, ladder = yield from self._layout(tuning, k)
         cells, condition = polarised.cells, self._condition
         self._partial = cells.partial
-        floor, method = ladder.best(k, tuning.pairs, tuning.rung_offset)
+        floor, method = (
+            ladder.rough(k) if tuning.rough else ladder.best(k, tuning.pairs, tuning.rung_offset)
+        )
         terms = floor_terms(floor, method, k, tuning.allowance, tuning.stretch)
         matrix, least = safe_floor(floor, terms, k, condition.rounding + cells.rounding)
         yield ladder.work
@@ -151,40 +159,27 @@ class QuadraticSearch(Climb):
             return np.inf
 
         losses = polarised.losses(matrix, tuning.scale)
-        shift: Floats = np.zeros(polarised.shift_length)
-        loss = losses(shift)
+        loss = losses(np.zeros(polarised.shift_length))
         round_work = costs.majorant_round(self._problem, loss.vectors.shape[1], cells.partial)
         if loss.margin <= 0:
             return np.inf
-        # A protected unit is given no say in the centre.
-        free = self._problem.droppable
-        barred = np.where(free, 0, 1e3 * np.abs(loss.linear).max())
-        majorant = Majorant(loss.vectors * free[:, None], loss.linear - barred, k, self._majorant)
-        for remaining in range(_ROUNDS, 0, -1):
-            if tuning.shifted and remaining > _ROUNDS // 3:
-                shift = polarised.better_shift(tuning.scale, shift, 1 - majorant.centre)
-                loss = losses(shift)
-            linear = loss.linear - barred
-            if cells.partial:
-                linear += _mean_field(cells, loss, terms.stretch, majorant.centre)
-            vectors = loss.vectors if free.all() else loss.vectors * free[:, None]
-            majorant.step(vectors, linear, tuning.slack_share if cells.partial else 1.0)
-            yield round_work
-        if not np.isfinite(majorant.weights).all():
-            return np.inf
-        self._majorant = majorant
-
-        weights = np.maximum(majorant.weights / majorant.weights.max(), 1e-30)
-        shift, centre, weights = (
-            values.astype(np.float32) for values in (shift, majorant.centre, weights)
+        shift, centre, weights, rest = yield from self._settle(
+            polarised, losses, loss, tuning, terms.stretch, k
         )
+        if not np.isfinite(weights).all():
+            return np.inf
+        shift, centre, weights = (values.astype(np.float32) for values in (shift, centre, weights))
         layout = bool(cells.partition), cells.rare, cells.spared
         try:
             certificate = Quadratic(
-                int(k), *layout, terms, tuning.scale, shift, centre, weights, cells.damping
+                int(k), *layout, terms, tuning.scale, shift, centre, weights, cells.damping, rest
             )
         except InvalidCertificate:
             return np.inf
+        if tuning.rough:
+            self.submit(certificate)
+            yield round_work
+            return np.nan
         bound = QuadraticBound(condition, polarised, floor, certificate)
         self.last, self._bound = certificate, bound
         slack, covered = bound.slack(), len(cells.partition.covered) if cells.partition else 0
@@ -193,6 +188,50 @@ class QuadraticSearch(Climb):
             self.units, self.certificate = k + 1, certificate
         used = 1 - slack / bound.full_margin if bound.full_margin > 0 else np.inf
         return used if np.isfinite(used) else np.inf
+
+    def _settle(
+        self,
+        polarised: Relaxation,
+        losses: Callable[[Floats], Loss],
+        loss: Loss,
+        tuning: Tuning,
+        stretch: Floats,
+        k: int,
+    ) -> Generator[float, None, tuple[Floats, Floats, Floats, Rest | None]]:
+        """Alternate between the shift and the majorant's centre and weights."""
+        cells, free = polarised.cells, self._problem.droppable
+        shift: Floats = np.zeros(polarised.shift_length)
+        share = tuning.slack_share if cells.partial else 1.0
+        work = costs.majorant_round(self._problem, loss.vectors.shape[1], cells.partial)
+        # A protected unit is given no say in the centre.
+        barred = 0.0 if free.all() else np.where(free, 0, 1e3 * np.abs(loss.linear).max())
+
+        def terms(centre: Floats) -> tuple[Floats, Floats, Floats | float]:
+            field = _mean_field(cells, loss, stretch, centre) if cells.partial else 0.0
+            vectors = loss.vectors if free.all() else loss.vectors * free[:, None]
+            return vectors, loss.linear - barred, field
+
+        if passes := costs.shortlist_passes(self._problem, k, tuning.rough):
+            listed = Shortlist(loss.linear - barred, k)
+            for _ in range(passes):
+                if tuning.shifted:
+                    shift = polarised.better_shift(tuning.scale, shift, listed.centre, 1.0)
+                    loss = losses(shift)
+                listed.settle(*terms(listed.centre), share)
+                yield work + costs.shortlist_steps(len(free), k, loss.vectors.shape[1])
+            return shift, listed.centre, listed.weights, listed.rest
+
+        majorant = Majorant(loss.vectors * free[:, None], loss.linear - barred, k, self._majorant)
+        for remaining in range(_ROUNDS, 0, -1):
+            if tuning.shifted and remaining > _ROUNDS // 3:
+                shift = polarised.better_shift(tuning.scale, shift, majorant.centre, 0.5)
+                loss = losses(shift)
+            vectors, linear, field = terms(majorant.centre)
+            majorant.step(vectors, linear + field, share)
+            yield work
+        self._majorant = majorant if np.isfinite(majorant.weights).all() else self._majorant
+        weights = np.maximum(majorant.weights / majorant.weights.max(), 1e-30)
+        return shift, majorant.centre, weights, None
 
     def _layout(
         self, tuning: Tuning, k: int

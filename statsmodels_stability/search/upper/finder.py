@@ -26,20 +26,25 @@ class Finder:
             LocalSearch(problem, o, ledger.witness) for o in objectives(ledger.conclusion)
         ]
         self._full = Sweep(problem, np.ones(problem.n_units))
+        self._is_large = costs.refit(problem) > costs.VERY_SLOW_REFIT and len(problem.y) > 30_000
         ledger.witness.offer(np.arange(problem.n_units), "all rows")
 
     def first_witness(self) -> Steps:
         """Run whatever the effort, so that the upper bound is never worse than greedy's."""
         witness, first = self._witness, self._searches[0]
-        if (
-            costs.refit(self._problem) > costs.SLOW_REFIT
-        ):  # So that a time limit finds something to return.
-            yield from first.leap(self._full)
         # For least squares, greedy removal on the slope covers what the numerator would find.
-        for search in [first] if isinstance(first.objective, Slope) else self._searches:
-            sweep = yield from search.greedy(self._full, "greedy", witness.size)
+        searches = [first] if isinstance(first.objective, Slope) else self._searches
+        for search in searches if self._is_large else []:
+            sweep = yield from search.settle(self._full)
             if search.objective.value(sweep) <= 0:
-                yield from search.exchange(sweep, "exchange")
+                witness.offer(sweep.dropped, "influence")
+        if not (self._is_large and witness.size <= self._problem.n_units / 4):
+            if costs.refit(self._problem) > costs.SLOW_REFIT:
+                yield from first.leap(self._full)  # So that a time limit finds something.
+            for search in searches:
+                sweep = yield from search.greedy(self._full, "greedy", witness.size)
+                if search.objective.value(sweep) <= 0:
+                    yield from search.exchange(sweep, "exchange")
         for units in degenerate_sets(self._problem):
             if witness.offer(units, "degenerate set"):
                 yield from first.improve(units, "exchange")
@@ -55,7 +60,7 @@ class Finder:
 
     def better_witness(self) -> Steps:
         witness, searches = self._witness, self._searches
-        yield After(costs.RESTARTS_WAIT)
+        yield After(costs.restarts_wait(self._problem, self._is_large))
         size = min(witness.size, self._problem.n_units // 2 + 1)
         starts = tilted_sets(self._problem, self._full, size)
         for attempt in itertools.count():

@@ -5,13 +5,14 @@ from collections.abc import Generator
 import numpy as np
 
 from ... import costs
-from ...design.arrays import Floats, Ints, largest
+from ...design.arrays import Floats, Ints, largest, top_sum
 from ...design.problem import Problem
 from .objectives import Objective
 from .sweep import Sweep
 from .witness import Witness
 
 _TRIED_MOVES = 4
+_MOST_SETTLING = 12
 
 Search = Generator[float, None, Sweep]
 
@@ -19,6 +20,14 @@ Search = Generator[float, None, Sweep]
 def _needed(value: float, changes: Floats) -> int:
     """How many of the changes can be added, in order, before the value reaches zero."""
     return int(np.argmax(np.r_[value + np.cumsum(changes) <= 0, True]))
+
+
+def _enough(value: float, harm: Floats) -> int:
+    """A count of the most harmful units that is more than enough to take `value` away."""
+    count = 4096
+    while count < len(harm) and top_sum(harm, count // 2) < value:
+        count *= 8
+    return count
 
 
 class LocalSearch:
@@ -44,6 +53,28 @@ class LocalSearch:
                 self.witness.offer(sweep.dropped, "influence")
                 break
         return sweep
+
+    def settle(self, sweep: Sweep) -> Search:
+        """Newton's method on sets: take the fewest units that suffice to first order, and repeat.
+
+        Returns the smallest set met that overturns, or else the last.
+        """
+        best, problem = None, self.problem
+        for turn in range(_MOST_SETTLING):
+            value, kept = self.objective.value(sweep), sweep.kept
+            harm = np.nan_to_num(problem.per_unit(self.objective.changes(sweep)) * (1 - 2 * kept))
+            start = value + float(harm[sweep.dropped].sum())
+            order = largest(harm, _enough(start, harm))
+            size = _needed(start, -harm[order]) + 1
+            # Once the set has stopped moving, go a little further until it is past zero.
+            size = min(size, 3 * sweep.count + 1000 if turn else size) + max(turn - 3, 0) ** 2
+            if best and size >= best.count - best.count // 2000:
+                break
+            sweep = Sweep.without(problem, order[:size])
+            yield sweep.work + self._ranking_work
+            if self.objective.value(sweep) <= 0:
+                best = sweep
+        return best or sweep
 
     def greedy(self, sweep: Sweep, method: str, limit: int) -> Search:
         """Drop the most harmful unit until the conclusion falls, or `limit` units have gone."""

@@ -7,6 +7,7 @@ import numpy as np
 from ...design.arrays import Floats, Ints, largest, row_squares, top_sum
 from ...design.dummies import dummy_supports
 from ...design.problem import Problem
+from ...design.tall import is_tall
 from .sweep import Sweep
 
 _SEEDS = 4
@@ -24,7 +25,8 @@ def degenerate_sets(problem: Problem) -> list[Ints]:
     block = problem.controls.block
     masks = []
     for column in columns:
-        if len(column) > 1000 and len(np.unique(column)) > 0.9 * len(column):
+        probe = column[:: 1 + len(column) // 20_000]
+        if len(column) > 1000 and len(np.unique(probe)) > 0.9 * len(probe):
             continue  # Nearly every row would have to go, and greedy removal does no worse.
         masks += [column != 0, _off_mode(column, np.zeros(len(column), dtype=int))]
         if block:
@@ -82,10 +84,14 @@ def carrying_sets(problem: Problem, full: Sweep, size: int) -> Iterator[tuple[fl
     Such rows have high leverage and weight in the estimate, and predict one another. From each of
     a few, drop the rows that it is most tied to, and repeat. Yields the work, and any set found.
     """
-    x, leverage = full.residuals[1], row_squares(problem.controls.basis.vectors)
-    leverage = leverage + x * x
+    x, vectors = full.residuals[1], problem.controls.basis.vectors
+    leverage = problem.controls.basis.dense_leverage + x * x
     if top_sum(problem.per_unit(leverage), size) < 0.5:
         return
+    if is_tall(vectors) and not problem.units:
+        rows = largest(leverage, 8 * size)
+        if np.linalg.norm(np.column_stack([vectors[rows], x[rows]]), 2) < 0.95:
+            return
     promise = np.abs(x) * leverage
     for _ in range(_SEEDS):
         seed, sweep = int(promise.argmax()), full

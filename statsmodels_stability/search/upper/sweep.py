@@ -9,6 +9,7 @@ from ... import costs
 from ...design.arrays import Floats, Ints
 from ...design.problem import Problem
 from ...design.residuals import Residuals
+from ...design.tall import is_tall, mapped_squares
 
 
 class Sweep(Residuals):
@@ -22,6 +23,15 @@ class Sweep(Residuals):
     @classmethod
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
         return cls(problem, problem.kept(dropped))
+
+    def _dense_leverage(self, vectors: Floats, whitening: Floats, little_gone: bool) -> Floats:
+        if not (little_gone and is_tall(vectors)):
+            return mapped_squares(vectors, whitening)
+        # A leverage that stays tiny may as well be the full sample's.
+        leverage = self.problem.controls.basis.dense_leverage.copy()
+        rows = np.flatnonzero(leverage * np.linalg.norm(whitening, 2) ** 2 > 2e-4)
+        leverage[rows] = mapped_squares(vectors[rows], whitening)
+        return leverage
 
     def hat_column(self, row: int) -> Floats:
         """How much each row's fit on the controls would move with this row's outcome."""
