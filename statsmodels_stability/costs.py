@@ -408,3 +408,27 @@ def case_check(problem: Problem) -> float:
 def sets_worth_a_case(problem: Problem, each: float, left: int) -> float:
     """How many sets are better tried than split further."""
     return min(6 * case_check(problem) * min(left, 3) / each, 5e5)
+
+
+# Cones over weak directions.
+
+MOST_COLUMNS_FOR_WEAK = 60
+MOST_UNITS_FOR_FRESH_FLOORS = 2000
+# They start from the count that the quadratic certificate has reached by then.
+WEAK_WAITS_AT_MOST = 5e8
+
+
+def weak_directions(problem: Problem, width: int) -> float:
+    return 2 * cell_layout(problem) + 36 * (1e5 + len(problem.y) * (10 + width) + 100 * width**2)
+
+
+def weak_norm(problem: Problem, width: int) -> float:
+    return 3 * majorant_round(problem, width, False)
+
+
+def weak_tuning(problem: Problem, width: int, rounds: int) -> float:
+    return weak_norm(problem, width) + 0.9 * rounds * majorant_round(problem, width, False)
+
+
+def weak_split(cones: int) -> float:
+    return 2e5 + 5e3 * cones

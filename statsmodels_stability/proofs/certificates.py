@@ -15,6 +15,7 @@ from ..design.arrays import Floats, Ints
 LARGEST, SMALLEST = 1e60, 1e-60
 FLOORS = ("leverage", "quartic", "pairs", "priced")
 MOST_CERTIFICATES_A_CONDITION = 3
+MOST_WEAK_DIRECTIONS = 2
 
 
 class InvalidCertificate(ValueError):
@@ -146,6 +147,35 @@ class TwoWay:
         _reals("shifts", self.shifts, 2, -1e3, 1e3)
 
 
+@dataclass(frozen=True, eq=False)
+class WeakCones:
+    """Rules out at most `units` whole units, with a floor for all but the `weak` directions.
+
+    `splits` holds the edges that were split, and `recipes` a quadratic bound for each generator.
+    """
+
+    method: ClassVar[str] = "weak-direction cones"
+    units: int
+    rare: int
+    spared: Ints
+    weak: Floats
+    floor: GramFloor
+    scale: float
+    splits: Ints
+    recipes: Floats
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+        _count("rare", self.rare)
+        _positions("spared", self.spared, 1)
+        _reals("weak", self.weak, 2, -1, 1)
+        require(1 <= len(self.weak) <= MOST_WEAK_DIRECTIONS, "`weak` has the wrong length")
+        _reals("scale", self.scale, 0, 1e-3, 1e3)
+        _positions("splits", self.splits, 2)
+        require(self.splits.shape[1] == 2, "a split must name two generators")
+        _reals("recipes", self.recipes, 2, -1e6, 1e6)
+
+
 @dataclass(frozen=True)
 class Multipliers:
     """The free scalars of a certificate for a test.
@@ -273,7 +303,7 @@ class Solved:
         _count("units", self.units, 1)
 
 
-Certificate = Cones | Quadratic | TwoWay | Scored | Boxed | Trapped | Solved
+Certificate = Cones | Quadratic | TwoWay | WeakCones | Scored | Boxed | Trapped | Solved
 
 
 # The free numbers in a conclusion's conditions.

@@ -13,6 +13,7 @@ from .certificates import (
     Solved,
     Trapped,
     TwoWay,
+    WeakCones,
     require,
 )
 from .checkers.boxes import Boxes, check_boxes
@@ -22,6 +23,7 @@ from .checkers.robust_test import check_scores
 from .checkers.screen import Screen
 from .checkers.trap import Trap, check_trap
 from .checkers.two_way import check_two_way
+from .checkers.weak_cones import check_weak_cones
 from .conditions import Condition, Determinant, RobustTest
 
 
@@ -50,6 +52,8 @@ def check(
         return check_boxes(condition, certificate, allowance), 0.0, None
     if isinstance(certificate, TwoWay):
         return check_two_way(condition, certificate, allowance), 0.0, None
+    if isinstance(certificate, WeakCones):
+        return check_weak_cones(condition, certificate, allowance), 0.0, None
     if isinstance(certificate, Trapped):
         return check_trap(condition, certificate, allowance), 0.0, None
     return 1, 0.0, None  # A solver's word, which nothing here can check.

@@ -20,6 +20,7 @@ from ...proofs.certificates import (
     Trapped,
     Tree,
     TwoWay,
+    WeakCones,
 )
 
 _FLOOR_KEYS = ("shrink", "floor", "radius", "share", "stretch", "priced")
@@ -107,6 +108,11 @@ def _decode(saved: dict[str, Any]) -> Certificate:
         splits = saved["splits"] if len(saved["splits"]) else np.zeros((0, 2), dtype=np.intp)
         terms = saved["units"], Crossed(**saved["crossed"]), saved["scale"]
         return TwoWay(*terms, splits, saved["prices"], saved["shifts"])
+    if method == WeakCones.method:
+        spared = saved["spared"] if len(saved["spared"]) else np.zeros(0, dtype=np.intp)
+        splits = saved["splits"] if len(saved["splits"]) else np.zeros((0, 2), dtype=np.intp)
+        plain = {key: saved[key] for key in ("units", "rare", "weak", "scale", "recipes")}
+        return WeakCones(spared=spared, floor=_floor(saved), splits=splits, **plain)
     if method == Boxed.method:
         return Boxed(saved["units"], _floor(saved) if "floor" in saved else None)
     if method == Trapped.method:

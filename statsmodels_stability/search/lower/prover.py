@@ -31,6 +31,7 @@ from .quadratic_search import QuadraticSearch
 from .score_search import ScoreSearch
 from .trap_search import outlying_rows, trap_cases, trap_steps
 from .two_way_search import TwoWaySearch
+from .weak_search import can_cover_weak, weak_steps
 from .whole_rows import whole_row_search
 
 
@@ -54,6 +55,8 @@ class Prover:
                     continue
                 if problem.controls.block and not problem.units:
                     schedule.add(self._run_two_way(claim, condition), share=6)
+                if can_cover_weak(condition.problem):
+                    schedule.add(self._run_weak(claim, condition), share=12)
                 if can_box(condition):
                     schedule.add(self._run_boxes(claim, condition), share=2)
                 if isinstance(ledger.conclusion, Sign) and can_trap(condition):
@@ -231,6 +234,13 @@ class Prover:
         del self._two_way[claim]
         if search.certificate and search.certificate.units >= claim.units:
             claim.offer(search.certificate)
+
+    def _run_weak(self, claim: Claim, condition: Determinant) -> Steps:
+        yield After(costs.BOXES_WAIT)
+        while claim in self._climbing and self._schedule.work < costs.WEAK_WAITS_AT_MOST:
+            yield After(self._schedule.work + costs.POLL)
+        ends = partial(self._reached, claim), partial(self._ledger.whole_goal, claim)
+        yield from weak_steps(claim, condition, *ends)
 
     def _run_boxes(self, claim: Claim, condition: Determinant) -> Steps:
         """Push past the other certificates, and hand SCIP what is left of the last step."""
