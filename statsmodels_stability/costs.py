@@ -53,14 +53,14 @@ BOXES_WAIT = 2e8
 POLL = 2e7
 
 
-def restarts_wait(problem: Problem, is_large: bool) -> float:
-    """On large data a first certificate will most likely leave them nothing to do."""
-    return 8 * refit(problem) if is_large else RESTARTS_WAIT
+def restart_wait(problem: Problem, attempt: int, is_test: bool) -> float:
+    """Restarts pay less and less, so later ones wait for larger efforts.
 
-
-def restart_wait(attempt: int) -> float:
-    """Restarts pay less and less, so later ones wait for larger efforts."""
-    return RESTARTS_WAIT * attempt**2
+    On large data they move the count by parts in a thousand.
+    """
+    if not is_large(problem):
+        return RESTARTS_WAIT * max(attempt**2, 1)
+    return (8 + 16 * attempt**2) * refit(problem) + is_test * budget(problem, 1, 1)
 
 
 def cones_wait(columns: int) -> float:
@@ -110,8 +110,6 @@ def enumeration_wait(work: float, done: float) -> float:
 
 # A refit that costs more than this calls for a rough witness first, in case time runs out.
 SLOW_REFIT = 2e6
-# Past this, a witness is settled by whole sets, and not by single steps.
-VERY_SLOW_REFIT = 2e7
 # A library whose refit costs more than this confirms only the last witness.
 SLOW_LIBRARY_REFIT = 2e7
 # Past this much work on single rows, greedy removal drops batches.
@@ -127,6 +125,11 @@ def _width(problem: Problem) -> int:
 def refit(problem: Problem) -> float:
     width = problem.controls.dense.shape[1] + problem.variables.shape[1]
     return 2e5 + len(problem.y) * width * (25 + width / 3)
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether a witness is better settled by whole sets than by single steps."""
+    return refit(problem) > 2e7 and len(problem.y) > 30_000
 
 
 def is_slow_fit(n_rows: int, n_columns: int) -> bool:
@@ -291,6 +294,18 @@ def majorant_round(problem: Problem, width: int, means_move: bool) -> float:
 def is_plainly_linear(problem: Problem, k: int) -> bool:
     """Whether `k` units are so few that a certificate should come close to first order."""
     return len(problem.y) > 30_000 and k * (_width(problem) + 2) < 0.04 * problem.n_units
+
+
+def separates_error(problem: Problem, upper: int) -> bool:
+    """Whether a robust test's own certificate is too slow, and a cruder one good enough."""
+    return len(problem.y) > 100_000 and 1 < upper < problem.n_units / 10
+
+
+def retuning_wait(problem: Problem, k: int, share_reached: float) -> float:
+    """On large data, the last few percent cost more than all the rest."""
+    return (
+        1.2 * budget(problem, 1, 1) if share_reached > 0.95 and is_plainly_linear(problem, k) else 0
+    )
 
 
 def shortlist_passes(problem: Problem, k: int, rough: bool) -> int:

@@ -15,6 +15,7 @@ from statsmodels_stability.proofs.conclusions.sign import Sign
 from statsmodels_stability.search.lower.cone_search import ConeSearch
 from statsmodels_stability.search.lower.floor_search import FloorLadder, floor_terms
 from statsmodels_stability.search.lower.quadratic_search import QuadraticSearch
+from statsmodels_stability.search.schedule import After
 
 
 def sign_target(y, X, weights=None, groups=None):
@@ -28,7 +29,7 @@ def quadratic_bound(condition, work=4e7):
     search = QuadraticSearch(condition, lambda: condition.problem.n_units, lambda: 1)
     with np.errstate(all="ignore"):
         for step in search.steps():
-            if (work := work - step) < 0:
+            if not isinstance(step, After) and (work := work - step) < 0:
                 break
     if search.certificate is None:
         return 1, 0.0, None

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -29,17 +30,27 @@ class Partition:
         """Number the non-negative labels by first appearance, so that coding does not matter."""
         codes = np.full(len(labels), -1)
         covered = labels >= 0
-        _, first, inverse = np.unique(labels[covered], return_index=True, return_inverse=True)
-        codes[covered] = np.argsort(np.argsort(first))[inverse]
+        codes[covered] = pd.factorize(labels[covered])[0]
         return cls(codes)
 
     def rows(self, group: int) -> Ints:
         start, stop = self._members.indptr[group : group + 2]
         return self._members.indices[start:stop]
 
+    @property
+    def firsts(self) -> Ints:
+        """The first row of each group, none of which may be empty."""
+        return self._members.indices[self._members.indptr[:-1]]
+
     def total(self, values: Floats) -> Floats:
         """Sum rows within each group."""
         return self._members @ values
+
+    def weighted_total(self, rows: Floats, weights: Floats) -> Floats:
+        """`total` of the rows times their weights, without forming them."""
+        members = self._members
+        entries = weights[members.indices], members.indices, members.indptr
+        return sparse.csr_matrix(entries, shape=members.shape) @ rows
 
     def largest(self, values: Floats) -> Floats:
         """The largest row within each group, none of which may be empty."""
@@ -51,9 +62,8 @@ class Partition:
 
     def is_nested_in(self, other: "Partition") -> bool:
         """Whether each group lies within one group of `other`."""
-        firsts = self._members.indices[self._members.indptr[:-1]]
         outer = other.codes[self.covered]
-        return bool((outer == other.codes[firsts][self.codes[self.covered]]).all())
+        return bool((outer == other.codes[self.firsts][self.codes[self.covered]]).all())
 
     def padded(self, groups: Ints) -> Ints:
         """A matrix with the rows of each of these groups, filled out with -1."""
@@ -69,6 +79,19 @@ class Partition:
             offsets = self._members.indptr[groups][:, None] + np.arange(size)
             buckets.append((groups, self._members.indices[offsets]))
         return buckets
+
+
+def identical_rows(columns: list[Any]) -> Partition | None:
+    """The classes of rows that agree in every column; None unless they average four rows."""
+    codes = np.zeros(len(columns[0]), dtype=np.intp)
+    if len(np.unique(columns[0][:20_000])) > 5000:
+        return None
+    for column in columns:
+        levels, values = pd.factorize(column)
+        codes, classes = pd.factorize(codes * len(values) + levels)
+        if 4 * len(classes) > len(codes):
+            return None
+    return Partition(codes)
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:

@@ -64,6 +64,12 @@ class Case:
         """The problem's variables on the scale of those of `whole`."""
         return self.problem.variables * (self.problem.lengths / self.whole.lengths)
 
+    @cached_property
+    def factored(self) -> tuple[Floats, Floats]:
+        """The QR factors of `variables`."""
+        vectors, triangle = np.linalg.qr(self.variables)
+        return vectors, triangle
+
     @property
     def is_regular(self) -> bool:
         """Whether the coefficient is identified, and every variable has something left."""

@@ -313,7 +313,8 @@ class Inference:
 
         `projected` forms the scores from the first stage's fitted values, as theory asks.
         """
-        basis = problem.controls.reweighted(problem.per_row(kept))
+        span = problem.controls
+        basis = span.basis if kept.all() else span.reweighted(problem.per_row(kept))
         residuals, magnitudes = problem.partial_out(basis)
         split, lengths = 1 + problem.regressors.shape[1], column_norms(residuals[:, :2])
         others, instruments = (

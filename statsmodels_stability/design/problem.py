@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .arrays import Floats, Ints, Mask, Partition, column_norms
+from .arrays import Floats, Ints, Mask, Partition, column_norms, identical_rows
 from .dummies import SparseDirection, sparse_directions
 from .span import NOISE, Basis, Span, orthonormalise
 
@@ -123,6 +123,16 @@ class Problem:
     @cached_property
     def sparse_directions(self) -> list[SparseDirection]:
         return sparse_directions(self.controls)
+
+    @cached_property
+    def repeats(self) -> Partition | None:
+        """The classes of identical rows, if rows are dropped and most are repeats."""
+        span = self.controls
+        if self.units or len(self.y) < 1000:
+            return None
+        extra = [span.block.codes] if span.block else []
+        extra += [] if self.instruments is None else list(self.instruments.T)
+        return identical_rows([self.y, span.root, *self.regressors.T, *span.dense.T, *extra])
 
     @cached_property
     def nests_block(self) -> bool:

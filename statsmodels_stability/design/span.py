@@ -1,5 +1,6 @@
 """The column space of the controls, with one block of dummies absorbed as group means."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,12 @@ class Basis:
     @property
     def rank(self) -> int:
         return self.vectors.shape[1] + int(np.count_nonzero(self.mass))
+
+    def with_vectors(self, vectors: Floats) -> "Basis":
+        """The same weights and block, with other orthonormal columns."""
+        other = copy.copy(self)
+        other.vectors, other.dense_leverage = vectors, row_squares(vectors)
+        return other
 
     def demean(self, weighted: Floats) -> Floats:
         """Project weighted columns off the block."""
@@ -130,7 +137,9 @@ class Span:
     @cached_property
     def _factorised(self) -> tuple[Floats, Basis]:
         basis = Basis(self.dense, self.block, self.root)
-        if basis.condition < _POOR_CONDITION:
+        # A direction that rests on one row's last digits is for `precision` to refuse.
+        hangs_on_a_row = basis.condition > 1e11 and basis.dense_leverage.max() > 1 - 1e-12
+        if basis.condition < _POOR_CONDITION or hangs_on_a_row:
             return self.dense, basis
         chosen = np.sort(basis.chosen)
         demeaned = basis.demean(self.dense[:, chosen] * self.root[:, None])

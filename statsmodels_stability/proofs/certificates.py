@@ -253,13 +253,12 @@ class Scored:
     multipliers: Multipliers
     centre: Floats
     weights: Floats
-    rest: Rest | None = None
 
     def __post_init__(self) -> None:
         _count("units", self.units, 1)
         require(type(self.absorbed) is type(self.patterns) is bool, "a switch is not true or false")
         _reals("centre", self.centre, 1, 0, 1)
-        _reals("weights", self.weights, 1, 0 if self.rest else SMALLEST)
+        _reals("weights", self.weights, 1, SMALLEST)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,8 @@ from ..design.problem import Problem
 
 def _orthonormal(columns: Floats) -> tuple[Floats, float]:
     """Gram-Schmidt in column order, and how much it magnifies rounding."""
+    if columns.shape[1] == 1 and (length := float(np.linalg.norm(columns))) > 1e-100:
+        return columns / length, 1 / min(1.0, length)
     vectors, triangle = np.linalg.qr(columns)
     least = float(np.linalg.svd(triangle, compute_uv=False).min())
     return vectors * np.where(np.diag(triangle) < 0, -1, 1), 1 / min(1.0, max(least, 1e-100))
@@ -68,7 +70,7 @@ def positive_form(case: Case, form: Floats) -> "Condition | None":
     """
     if not np.isfinite(form).all():
         return None
-    vectors, triangle = np.linalg.qr(case.variables)
+    vectors, triangle = case.factored
     placed = triangle @ (form + form.T) @ triangle.T / 2
     values, axes = np.linalg.eigh(placed)
     size, problem = float(np.abs(values).max()), case.problem

@@ -11,7 +11,7 @@ from ..proofs.conclusions.base import Conclusion
 from .ledger import Bounds, Ledger
 from .lower.prover import Prover
 from .schedule import Schedule
-from .strategy import guide_for, horizon
+from .strategy import plan
 from .upper.finder import Finder
 
 
@@ -66,8 +66,7 @@ def _tighten(
         schedule.work = 0.0
         if schedule.out_of_time:
             return ledger, "time_limit"
-        reach = int(horizon(conclusion, ledger.witness.size, ledger.witness.dropped))
-        proved.open_claims(reach, guide_for(conclusion, reach, ledger.witness.dropped))
+        proved.open_claims(*plan(conclusion, ledger.witness.size, ledger.witness.dropped))
         prover = Prover(ledger, schedule, finder)
         schedule.add(finder.better_witness())
         stopped = schedule.run(limit, prover.finished, show)

@@ -33,6 +33,9 @@ from .lower.score_search import ScoreSearch
 from .upper.objectives import Minor, Objective, Slope, TwoStage
 from .upper.statistic import Statistic
 
+# Any guide asks a robust test to bound its standard error apart from its estimate.
+_SEPARATE = (1.0,)
+
 
 def objectives(conclusion: Conclusion) -> list[Objective]:
     """Quantities for the witness search to drive to zero."""
@@ -63,7 +66,19 @@ def climb_for(
     return QuadraticSearch(condition, goal, known)
 
 
-def horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
+def plan(conclusion: Conclusion, upper: int, witness: Ints | None) -> tuple[int, Guide]:
+    """The horizon and the guide of the conditions to prove."""
+    if isinstance(conclusion, Significance) and costs.separates_error(conclusion.problem, upper):
+        robust = conclusion.inference.cov_type != "nonrobust"
+        if robust and (conditions := conclusion.conditions(upper, _SEPARATE)):
+            reach = min(upper, *map(_first_order_limit, conditions))
+            if reach > 0.5 * upper:
+                return math.ceil(0.985 * reach), _SEPARATE
+    reach = int(_horizon(conclusion, upper, witness))
+    return reach, guide_for(conclusion, reach, witness)
+
+
+def _horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
     """The bound that the conditions should be able to reach, given an upper bound.
 
     A nonrobust test's conditions weaken as they must cover more units, so stop where they could
@@ -87,6 +102,17 @@ def horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
 
 
 def _survives_first_order(condition: Condition, k: int) -> bool:
+    terms = _first_order_terms(condition)
+    return bool(terms.sum() > top_sum(terms, k))
+
+
+def _first_order_limit(condition: Condition) -> int:
+    terms = _first_order_terms(condition)
+    top = terms[largest(terms, len(terms) // 10)]
+    return int(np.count_nonzero(np.cumsum(top) < terms.sum()))
+
+
+def _first_order_terms(condition: Condition) -> Floats:
     if isinstance(condition, Projection):
         x, y = condition.sides.T
         fitted_x, fitted_y = (project(condition.instruments, side) for side in (x, y))
@@ -95,7 +121,7 @@ def _survives_first_order(condition: Condition, k: int) -> bool:
         assert not isinstance(condition, RobustTest)
         terms = condition.left[:, 0] * condition.right[:, 0]
         terms = terms - (condition.penalty**2 if isinstance(condition, Penalised) else 0)
-    return bool(terms.sum() > top_sum(condition.problem.per_unit(terms), k))
+    return condition.problem.per_unit(terms)
 
 
 def guide_for(

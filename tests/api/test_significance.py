@@ -15,7 +15,7 @@ from statsmodels_stability.models.prepared import PreparedModel
 from statsmodels_stability.proofs.checkers.enumeration import subsets
 from statsmodels_stability.proofs.conclusions.building import conclusion_about
 from statsmodels_stability.proofs.conclusions.robust_version_1 import RobustError
-from statsmodels_stability.search.strategy import horizon, objectives
+from statsmodels_stability.search.strategy import objectives, plan
 from statsmodels_stability.search.upper.sweep import Sweep
 from statsmodels_stability.support.settings import Settings
 
@@ -160,7 +160,7 @@ def test_certificates_alone_never_exceed_a_confirmed_set(covariance, effect):
         results = fitter(*awkward(kind, seed, 120, effect), covariance)()
         (record,) = results.finite_sample_stability(0, target="significance", effort=0.02).values()
         target = concluding(results, Settings(target="significance"))
-        reach = horizon(target, record.upper + 1, None)
+        reach = plan(target, record.upper + 1, None)[0]
         bounds = [quadratic_bound(condition)[0] for condition in target.conditions(reach)]
         ratios.append(min([reach, *bounds]) / record.upper if bounds else 0)
     assert 0.1 < max(ratios) <= 1

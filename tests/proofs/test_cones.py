@@ -12,6 +12,7 @@ from problems import cone_certificate, sign_target
 from scipy.optimize import linprog
 
 from statsmodels_stability.proofs.checkers.cones import check_cones, least_removal
+from statsmodels_stability.proofs.claim import check
 from statsmodels_stability.search.lower.removal import solve_removal
 
 
@@ -93,3 +94,20 @@ def test_a_mean_has_a_closed_form():
     assert record.fractional_upper == pytest.approx(1.25)
     assert 1.23 < record.fractional_lower <= 1.25
     assert (record.lower, record.upper) == (2, 2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_identical_rows_are_counted_and_not_listed(seed):
+    """Rows that differ in their last digits are listed, and must give the same bound."""
+    rng = np.random.default_rng(seed)
+    x, z, noise = rng.integers(3, size=(3, 1200)) * 1.0
+    y, X = x * (seed + 1) / 4 + noise**2, np.c_[x, z, np.ones(1200)]
+    bounds = []
+    for blur in (0.0, 1e-9):
+        (condition,) = sign_target(y + blur * rng.random(1200), X).conditions(1200)
+        assert bool(condition.problem.repeats) == (blur == 0)
+        bounds.append(check(condition, cone_certificate(condition, 0.995))[1])
+    assert bounds[0] == pytest.approx(bounds[1], rel=0.006)
+    record = sm.OLS(y, X).fit().finite_sample_stability(0)["x1"]
+    assert 20 < bounds[0] <= record.fractional_upper
+    assert record.refit().params[0] < 1e-12

@@ -4,11 +4,9 @@ A larger control space can only lower a residual sum of squares, so any partitio
 side of a certificate that needs a lower bound on one. So is lowering any row's weight.
 """
 
-import copy
-
 import numpy as np
 
-from ...design.arrays import Floats, Ints, Mask, Partition, column_norms, row_squares
+from ...design.arrays import Floats, Ints, Mask, Partition, column_norms
 from ...design.dummies import SparseDirection
 from ...design.problem import SAFETY, Problem
 from ...design.span import NOISE, Basis
@@ -116,9 +114,8 @@ class Cells:
         """
         plain = object.__new__(cls)
         plain.problem, plain.partition, plain.partial = problem, None, False
-        plain.basis = copy.copy(problem.controls.basis)
-        plain.basis.vectors, plain.basis.block = columns, None
-        plain.basis.dense_leverage = row_squares(columns)
+        plain.basis = problem.controls.basis.with_vectors(columns)
+        plain.basis.block = None
         plain.recentred = recentred
         return plain
 

@@ -16,6 +16,7 @@ splits every cone that has it, so any sequence of splits leaves all directions c
 
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,10 @@ def between(first: Floats, second: Floats) -> Floats:
 
 
 class System:
-    """The products `A_j * Z_l`, summed within each unit, in a basis that the data alone fix."""
+    """The products `A_j * Z_l`, summed within each unit, in a basis that the data alone fix.
+
+    Identical rows share one entry, and `counts` then says how many each stands for.
+    """
 
     def __init__(self, condition: Determinant) -> None:
         self.condition = condition
@@ -94,7 +98,16 @@ class System:
             np.r_[np.ones(side.shape[1]), ~exact] / np.sqrt(len(controls))
             for side in (condition.right, condition.left)
         ]
+        self.n_units, self.repeats = condition.problem.n_units, condition.problem.repeats
+        self.counts = self.repeats.sizes * 1.0 if self.repeats else None
+        if self.repeats:
+            self.residual_basis = self.residual_basis[self.repeats.firsts]
+            self.instrument_basis = self.instrument_basis[self.repeats.firsts]
         self.products = self._outer(self.residual_basis, self.instrument_basis)
+
+    def total(self, terms: Floats) -> Floats:
+        """Sums over the units, which are on the last axis."""
+        return terms.sum(axis=-1) if self.counts is None else terms @ self.counts
 
     def _outer(self, first: Floats, second: Floats) -> Floats:
         per_unit = self.condition.problem.per_unit
@@ -110,10 +123,10 @@ class System:
     @cached_property
     def _spread(self) -> tuple[Floats, Floats, Floats]:
         """The products' totals, a factor of their covariance, and their lengths."""
-        centred = self.products - self.products.mean(axis=1, keepdims=True)
-        lengths = np.sqrt(row_squares(self.products))
+        totals, roots = self.total(self.products), 1 if self.counts is None else self.counts**0.5
+        centred = (self.products - totals[:, None] / self.n_units) * roots
         factor = np.asarray(np.linalg.qr(centred.T, mode="r"))
-        return self.products.sum(axis=1), factor.T, lengths
+        return totals, factor.T, np.sqrt(self.total(self.products**2))
 
     def removal_by_spread(
         self, generators: Floats, multipliers: Floats, pairs: Ints, total_errors: Floats
@@ -123,7 +136,7 @@ class System:
         By Cauchy-Schwarz, removing `k` of `n` leaves at least `(n - k) mean - sqrt(k (1 - k/n)) S`,
         where `S` is the length of the centred terms.
         """
-        (totals, factor, lengths), count = self._spread, self.products.shape[1]
+        (totals, factor, lengths), count = self._spread, self.n_units
         blur = (total_errors + 1e-12 * lengths).reshape(self.dimension, -1)
         errors, sizes = np.abs(generators) @ blur / 2, np.abs(multipliers)
         bounds = np.zeros(len(pairs))
@@ -184,18 +197,25 @@ def pair_coefficients(generators: Floats, multipliers: Floats, pairs: Ints) -> F
     return outer.reshape(generators.shape[1] * multipliers.shape[1], len(pairs)).T
 
 
-def least_removal(terms: Floats, strict: Mask | np.bool_) -> Floats:
+def least_removal(terms: Floats, strict: Mask | np.bool_, counts: Floats | None = None) -> Floats:
     """For each row of terms, the least weight to remove before the sum is no longer positive.
 
     Where `strict` is false the sum must turn negative, which needs a negative term.
     """
-    count = terms.shape[1]
-    ordered = np.sort(terms, axis=1)
-    running = np.cumsum(ordered, axis=1, dtype=np.float64)
+    count: Any = terms.shape[1]
+    index, mass = np.arange(len(terms)), None
+    if counts is None:
+        ordered = np.sort(terms, axis=1)
+        running = np.cumsum(ordered, axis=1, dtype=np.float64)
+    else:
+        order = np.argsort(terms, axis=1)
+        ordered, mass = np.take_along_axis(terms, order, axis=1), counts[order]
+        running = np.cumsum(ordered * mass, axis=1)
     whole = np.count_nonzero(running <= 0, axis=1)
-    index, crossing = np.arange(len(terms)), np.minimum(whole, count - 1)
     deficit = np.where(whole > 0, -running[index, whole - 1], 0.0)
-    part = deficit / np.where(whole < count, ordered[index, crossing], np.inf)
+    part = deficit / np.where(whole < count, ordered[index, np.minimum(whole, count - 1)], np.inf)
+    if mass is not None:
+        whole, count = (mass * (running <= 0)).sum(axis=1), mass.sum(axis=1)
     return np.where(strict | (ordered[:, 0] < 0), count - whole - part, count)
 
 
@@ -217,7 +237,7 @@ def check_cones(
             "a cone is left uncovered: a split names no edge of the cones",
         )
         allowance.spend(
-            costs.cone_pairs_checked(len(fan.split(first, second)), condition.problem.n_units)
+            costs.cone_pairs_checked(len(fan.split(first, second)), system.products.shape[1])
         )
         generators[new] = between(generators[first], generators[second])
     # A split at most halves an entry, so none reaches zero without being caught here.
@@ -226,9 +246,9 @@ def check_cones(
     pairs = fan.pairs()
     strict = (pairs[:, 0] == pairs[:, 1]) & system.strict(generators)[pairs[:, 0]]
     errors = system.errors(condition.rounding)
-    total_errors = errors.sum(axis=1)
+    total_errors = system.total(errors)
     sizes = np.abs(generators), np.abs(multipliers)
-    bound = float(system.products.shape[1])
+    bound = float(system.n_units)
     step = max(1, BATCH // system.products.shape[1])
     quick = system.removal_by_spread(generators, multipliers, pairs, total_errors)
     quick[~np.isfinite(quick)] = 0.0
@@ -244,9 +264,11 @@ def check_cones(
             batch = slice(offset, offset + step)
             terms = coefficients[batch] @ system.products
             # By weak duality the terms, capped at 1, sum to a lower bound. That saves most sorts.
-            short = ~(np.minimum(terms, 1).sum(axis=1) - magnitudes[batch] @ total_errors >= bound)
+            short = ~(
+                system.total(np.minimum(terms, 1)) - magnitudes[batch] @ total_errors >= bound
+            )
             terms = terms[short] - magnitudes[batch][short] @ errors
             if not np.isfinite(terms).all():
                 return 0.0
-            bound = least_removal(terms, signs[batch][short]).min(initial=bound)
+            bound = least_removal(terms, signs[batch][short], system.counts).min(initial=bound)
     return max(0.0, float(bound) * (1 - 1e-12))

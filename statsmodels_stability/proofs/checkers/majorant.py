@@ -32,7 +32,7 @@ def linearise(
     mean, weights = centre @ vectors, certificate.weights.astype(np.float64)
     middle = offset + mean
     scores = linear + vectors @ (2 * middle)
-    if certificate.rest:
+    if isinstance(certificate, Quadratic) and certificate.rest:
         weights = np.where(weights > 0, weights, ruled_weights(scores, certificate.rest))
     spectrum = np.linalg.eigvalsh(weighted_gram(vectors, droppable / weights))
     weights *= spectrum.max(initial=0.0) * (1 + 1e-9)

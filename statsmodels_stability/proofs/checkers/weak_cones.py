@@ -63,8 +63,7 @@ class Frame:
         rotation = np.linalg.qr(weak.T.astype(np.float64), mode="complete")[0]
         vectors = canonical(cells.basis.vectors) @ rotation
         self.weak, self.cells = vectors[:, : len(weak)], copy.copy(cells)
-        self.cells.basis = copy.copy(cells.basis)
-        self.cells.basis.vectors = np.ascontiguousarray(vectors[:, len(weak) :])
+        self.cells.basis = cells.basis.with_vectors(np.ascontiguousarray(vectors[:, len(weak) :]))
         self.controls = canonical(condition.problem.controls.basis.vectors)
         self.width = vectors.shape[1] - len(weak)
         self.recipe_length = 1 + self.controls.shape[1] + self.width * (self.width + 1)

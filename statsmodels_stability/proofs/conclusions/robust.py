@@ -4,7 +4,7 @@ from ...design.arrays import Floats, Partition
 from ...design.case import Case
 from ...design.corrections import Corrections
 from ...design.inference import LEVERAGE_POWERS, Inference
-from ..conditions import Condition, RobustTest
+from ..conditions import RobustTest
 
 
 class RobustForms:
@@ -20,7 +20,8 @@ class RobustForms:
             doubt,
         )
         self._clusters: list[Partition | None] = [
-            Partition.from_labels(c.live.codes[case.rows]) for c in inference.clusterings
+            Partition.from_labels(c.live.codes[case.rows]) if len(case.dropped) else c.live
+            for c in inference.clusterings
         ]
 
     def condition(self, vectors: tuple[Floats, Floats, Floats, Floats], role: str) -> RobustTest:
@@ -43,7 +44,7 @@ class RobustForms:
             problem, *vectors, clusters, supporting, role, worst, power, problem.rounding
         )
 
-    def least_squares(self, signs: tuple[float, ...]) -> list[Condition]:
+    def least_squares(self, signs: tuple[float, ...]) -> list[RobustTest]:
         """`signs` are those with which significance is ruled out; with none, it is kept."""
         problem = self._case.problem
         y, x = problem.variables.T

@@ -17,6 +17,7 @@ from ...design.residuals import Residuals
 from ..certificates import Guide
 from ..conditions import Condition
 from .base import Conclusion, Verdict
+from .error_range import separated
 from .instrumented_test import InstrumentedForms
 from .nonrobust import stays_insignificant, stays_significant
 from .robust import RobustForms
@@ -50,7 +51,7 @@ class Significance(Conclusion):
         super().__init__(sign.problem)
         self.sign, self.inference, self._rerun = sign, inference, rerun
         self._significant, self._doubt = significant, doubt
-        self._rank = self.problem.rank
+        self._rank, self._whole = self.problem.rank, Case(self.problem)
         self._df = inference.n_rows - self._rank
 
     @property
@@ -213,7 +214,7 @@ class Significance(Conclusion):
     def conditions(
         self, horizon: int, guide: Guide | None = (), case: Case | None = None
     ) -> list[Condition]:
-        case, k, inference = case or Case(self.problem), horizon - 1, self.inference
+        case, k, inference = case or self._whole, horizon - 1, self.inference
         if k < 1 or not case.is_regular or self.problem.regressors.shape[1] > 1:
             return []
         if self.problem.instruments is not None:
@@ -232,7 +233,8 @@ class Significance(Conclusion):
                 problem, inference, self._corrections.fewest_df(k), scale, doubt
             )
         if guide is not None:
-            return RobustForms(case, inference, self._corrections, doubt).least_squares(signs)
+            tests = RobustForms(case, inference, self._corrections, doubt).least_squares(signs)
+            return separated(case, tests[0], k, signs) if guide and tests else list(tests)
         applies = inference.cov_type in LEVERAGE_POWERS and len(problem.y) * self._rank <= 2e7
         return (
             RobustError(problem, inference, self._df, doubt).conditions(k)

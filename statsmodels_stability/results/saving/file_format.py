@@ -13,6 +13,7 @@ import numpy as np
 
 from ...support.settings import Settings, checked_settings
 from ..coefficient_stability import CoefficientStability
+from .array_format import ArrayReader, encode_array
 from .labels import decode_index, encode_index
 from .proof_format import decode_proof, encode_proof
 
@@ -102,7 +103,7 @@ def _parse(path: Path, name: str) -> Any:
     try:
         with np.errstate(all="ignore"):  # A number that overflows is refused by its certificate.
             # From bytes, json detects UTF-16 and skips a byte-order mark.
-            document = json.loads(text, object_hook=_decode_array)
+            document = json.loads(text, object_hook=ArrayReader())
     except RecursionError:
         raise too_deep from None
     except (ValueError, TypeError, OverflowError) as error:
@@ -123,11 +124,7 @@ def _parse(path: Path, name: str) -> Any:
 def _layout(value: Any, indent: str = "") -> str:
     """JSON with one entry a line, except that long lists of numbers stay on one."""
     if isinstance(value, np.ndarray):
-        if value.dtype == np.float32:  # Its shortest decimal form, which reads back exactly.
-            return json.dumps(
-                {"float32": value.astype(str).astype(float).tolist()}, allow_nan=False
-            )
-        return json.dumps({"int64": value.tolist()})
+        return json.dumps(encode_array(value), allow_nan=False)
     inner = indent + " "
     if isinstance(value, dict) and value:
         entries = [
@@ -138,13 +135,6 @@ def _layout(value: Any, indent: str = "") -> str:
         return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
     value = value.item() if isinstance(value, np.generic) else value
     return json.dumps(None if isinstance(value, float) and math.isnan(value) else value)
-
-
-def _decode_array(entry: dict[str, Any]) -> Any:
-    if entry.keys() in ({"float32"}, {"int64"}):
-        ((dtype, values),) = entry.items()
-        return np.array(values, dtype=dtype)
-    return entry
 
 
 def _encode_record(record: CoefficientStability) -> dict[str, Any]:

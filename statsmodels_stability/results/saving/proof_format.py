@@ -15,6 +15,7 @@ from ...proofs.certificates import (
     Multipliers,
     Proof,
     Quadratic,
+    Rest,
     Scored,
     Solved,
     Trapped,
@@ -76,6 +77,7 @@ def _encode(certificate: Certificate) -> dict[str, Any]:
     fields = {key: value for key, value in vars(certificate).items() if value is not None}
     if isinstance(certificate, Quadratic):
         del fields["absorbed"]  # Its method says so.
+        fields |= {"rest": asdict(certificate.rest)} if certificate.rest else {}
     if isinstance(certificate, Scored):
         fields["multipliers"] = asdict(certificate.multipliers)
     if isinstance(certificate, TwoWay):
@@ -98,6 +100,7 @@ def _decode(saved: dict[str, Any]) -> Certificate:
         return Quadratic(
             absorbed=method != "quadratic",
             damping=saved.get("damping"),
+            rest=Rest(**saved["rest"]) if "rest" in saved else None,
             floor=_floor(saved),
             **{key: saved[key] for key in _QUADRATIC_KEYS},
         )

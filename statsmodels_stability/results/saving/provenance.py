@@ -1,5 +1,6 @@
 """Describe what an audit was run on, and rebuild its prepared model from a fit that matches."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def describe(prepared: PreparedModel) -> dict[str, Any]:
     grouping, tested = prepared.grouping, prepared.settings.is_test
     groups = grouping and {
         "column": grouping.column,
-        "codes": grouping.codes.tolist(),
+        "codes": grouping.codes,
         "labels": encode_index(grouping.labels),
         "lost": prepared.unit_of_lost.tolist(),
     }
@@ -35,8 +36,15 @@ def _test(model: FittedModel) -> dict[str, Any]:
         "use_t": use_t,
         "use_correction": corrected,
         "df_correction": cluster_df,
-        "clusters": None if clusters is None else clusters.T[:2].tolist(),
+        "clusters": None if clusters is None else [_digest(codes) for codes in clusters.T[:2]],
     }
+
+
+def _digest(codes: Any) -> str:
+    """Of the grouping, whatever its numbering. Version 1 saved the codes themselves."""
+    if isinstance(codes, str):
+        return codes
+    return hashlib.sha256(pd.factorize(np.array(codes))[0].astype("<i8").tobytes()).hexdigest()
 
 
 def rebuild(
@@ -46,10 +54,7 @@ def rebuild(
     identical = compare(data["fingerprint"], fingerprint(model))
     if settings.is_test:
         test, audited = _test(model), dict(data["test"])
-        if audited["clusters"]:  # Version 1 gave missing labels the code -1.
-            audited["clusters"] = [
-                pd.factorize(np.array(c))[0].tolist() for c in audited["clusters"]
-            ]
+        audited["clusters"] = audited["clusters"] and list(map(_digest, audited["clusters"]))
         if differing := ", ".join(key for key in test if test[key] != audited.get(key)):
             raise ValueError(
                 f"The test differs from that of the audit, in {differing}. Fit the model with the "
@@ -67,10 +72,10 @@ def rebuild(
     if table is not None and grouping.column is not None and grouping.column in table:
         grouping = resolve_groups(grouping.column, model)
     if not (
-        grouping.codes.tolist() == saved["codes"]
+        np.array_equal(grouping.codes, codes)
         and codes.shape == model.endog.shape
         and np.array_equal(np.unique(codes[model.rows]), range(len(grouping.labels)))
-        and all(-1 <= code < len(labels) for code in {*saved["codes"], *lost.tolist()})
+        and all(-1 <= code < len(labels) for code in np.unique(np.r_[codes, lost]))
     ):
         raise ValueError(
             "The data differ from those of the audit: the rows fall into other groups. Fit the "

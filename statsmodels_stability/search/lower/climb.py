@@ -8,6 +8,7 @@ from ...design.arrays import Ints
 from ...design.problem import Problem
 from ...proofs.certificates import Certificate
 from ...proofs.checkers.screen import Screen
+from ..schedule import Steps
 
 
 class Climb(ABC):
@@ -40,7 +41,7 @@ class Climb(ABC):
         return iter(())
 
     @abstractmethod
-    def steps(self) -> Iterator[float]: ...
+    def steps(self) -> Steps: ...
 
     @abstractmethod
     def attempt(self, k: int, quick: bool = False) -> Generator[float, None, float]:

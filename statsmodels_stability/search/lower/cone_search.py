@@ -44,7 +44,7 @@ class ConeSearch:
         self._goal_under, self._offer = goal, offer
         self._products = system.products.astype(np.float32)
         self._errors = system.errors(max(condition.rounding, 1e-7)).astype(np.float32)
-        self._total_errors = self._errors.sum(axis=1)
+        self._total_errors, self._counts = system.total(self._errors), system.counts
         self._n_units = system.products.shape[1]
         self._fan = Fan(system.dimension)
         self._splits: list[tuple[int, int]] = []
@@ -52,7 +52,7 @@ class ConeSearch:
         self._multipliers: Floats = np.zeros((0, system.n_instruments), dtype=np.float32)
         self._weak = np.zeros((0, 2), dtype=np.intp)
         self._weak_bounds = np.zeros(0)
-        self._ceiling = self._least_own = float(self._n_units)
+        self._ceiling = self._least_own = float(self._system.n_units)
         self._best_splits = 0
         self.bound = 0.0
         self.work = costs.cone_setup(system.products.size)
@@ -60,7 +60,7 @@ class ConeSearch:
         # With one control a step is nearly all overhead, so start from a finer fan.
         for _ in range(3 if system.dimension == 2 else 0):
             self._split(self._fan.edges())
-        moments = system.products.sum(axis=1).reshape(system.dimension, -1)
+        moments = system.total(system.products).reshape(system.dimension, -1)
         self._add_multipliers(self._generators, self._generators @ moments)
         self._add_edges(self._fan.edges())
 
@@ -82,7 +82,7 @@ class ConeSearch:
     def reopen(self) -> None:
         """Judge every edge again, after the goal has risen."""
         self._weak, self._weak_bounds = self._weak[:0], self._weak_bounds[:0]
-        self._ceiling = self._least_own = float(self._n_units)
+        self._ceiling = self._least_own = float(self._system.n_units)
         own = np.arange(len(self._generators)).repeat(2).reshape(-1, 2)
         strict = self._system.strict(self._generators)
         self._least_own = float(
@@ -138,26 +138,39 @@ class ConeSearch:
             if bounds[index] >= self._goal:
                 break
             terms = generators[index] @ self._system.products.reshape(dimension, -1)
-            solved = solve_removal(terms.reshape(width, -1), multipliers[index].astype(float))
+            solved = solve_removal(
+                terms.reshape(width, -1), multipliers[index].astype(float), self._counts
+            )
             self.work += solved.work if solved else costs.FAILED_LP
             if solved:
                 exact = solved.multiplier[None].clip(-1e30, 1e30).astype(np.float32)
                 (value,) = self._pair_bounds(generators[[index]], exact, own[:1], strict[[index]])
                 if value > bounds[index]:
                     multipliers[index], bounds[index] = exact, value
-                self._offer(solved.removed)
+                self._offer(self._per_unit(solved.removed))
             self._ceiling = min(self._ceiling, float(bounds[index]))
         self._least_own = min(self._least_own, float(bounds.min()))
         if self._least_own < self._goal:
             self._ceiling = self._least_own
         self._multipliers = np.vstack([self._multipliers, multipliers])
 
+    def _per_unit(self, shares: Floats) -> Floats:
+        """Take each class's share from its first rows."""
+        repeats = self._system.repeats
+        if repeats is None:
+            return shares
+        removed = np.zeros(self._system.n_units)
+        for entry in np.flatnonzero(shares).tolist():
+            rows = repeats.rows(entry)
+            removed[rows] = np.clip(shares[entry] * len(rows) - np.arange(len(rows)), 0, 1)
+        return removed
+
     def _ascend(self, terms: Floats, start: Floats, strict: Mask) -> Floats:
         multipliers, bounds = self._rescaled(terms, start, strict)
         for widths, share in _ASCENTS:
             short = np.flatnonzero(strict & (bounds < share * max(self._goal, 1e-9)))
             if len(short):
-                trial = smoothed_ascent(terms[short], multipliers[short], widths)
+                trial = smoothed_ascent(terms[short], multipliers[short], widths, self._counts)
                 trial, reached = self._rescaled(terms[short], trial, strict[short])
                 better = reached > bounds[short]
                 multipliers[short[better]], bounds[short[better]] = trial[better], reached[better]
@@ -166,9 +179,14 @@ class ConeSearch:
 
     def _rescaled(self, terms: Floats, multipliers: Floats, strict: Mask) -> tuple[Floats, Floats]:
         """Scale each multiplier as the LP would, so that the last term to be removed is 1."""
-        ordered = np.sort((multipliers[:, None, :] @ terms)[:, 0], axis=1)
-        bounds = least_removal(ordered, strict)
-        rank = np.minimum(np.minimum(bounds, self._goal), (ordered > 0).sum(axis=1) - 1)
+        values = (multipliers[:, None, :] @ terms)[:, 0]
+        ordered = np.sort(values, axis=1)
+        bounds = least_removal(ordered if self._counts is None else values, strict, self._counts)
+        rank = np.minimum(bounds, self._goal)
+        if self._counts is not None:
+            above = np.cumsum(self._counts[np.argsort(-values, axis=1)], axis=1)
+            rank = (above <= rank[:, None]).sum(axis=1)
+        rank = np.minimum(rank, (ordered > 0).sum(axis=1) - 1)
         threshold = ordered[np.arange(len(ordered)), -1 - rank.clip(0).astype(int)]
         threshold = np.maximum(threshold, 1e-4 * np.abs(ordered[:, [0, -1]]).max(axis=1))
         return multipliers / np.where(threshold > 1e-20, threshold, 1)[:, None], bounds
@@ -187,10 +205,10 @@ class ConeSearch:
             batch = slice(start, start + step)
             terms = coefficients[batch] @ self._products
             # Weak duality saves most of the sorts.
-            quick = np.minimum(terms, 1).sum(axis=1) - sizes[batch] @ self._total_errors
+            quick = self._system.total(np.minimum(terms, 1)) - sizes[batch] @ self._total_errors
             short = ~(quick >= enough)
             terms = terms[short] - sizes[batch][short] @ self._errors
-            quick[short] = least_removal(terms, strict[batch][short])
+            quick[short] = least_removal(terms, strict[batch][short], self._counts)
             bounds[unclear[batch]] = np.nan_to_num(quick)
         self.work += costs.cone_pairs(len(pairs), len(unclear), self._n_units)
         return bounds

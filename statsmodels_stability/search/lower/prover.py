@@ -67,7 +67,9 @@ class Prover:
         schedule.add(self._enumerate())
         # Cases include enumeration, which waits while they run.
         self._branching = len(self._climbs) == len(ledger.proved.claims) > 0
-        self._branching &= problem.n_units <= costs.MOST_UNITS_FOR_CASES
+        self._branching &= problem.n_units <= costs.MOST_UNITS_FOR_CASES and not costs.is_large(
+            problem
+        )
         if self._branching:
             schedule.add(self._run_cases(), share=3)
 
@@ -149,6 +151,7 @@ class Prover:
             large = condition.is_product and costs.is_plainly_linear(
                 self._problem, self._ledger.goal
             )
+            large = large and not (dimension <= 5 and condition.problem.repeats)
             self._closing_fraction |= (
                 dimension <= 5 and self._ledger.is_numerator(claim) and not large
             )
@@ -226,8 +229,7 @@ class Prover:
 
     def _run_two_way(self, claim: Claim, condition: Determinant) -> Steps:
         yield After(costs.POLL)
-        while claim in self._climbing and self._schedule.work < costs.TWO_WAY_WAITS_AT_MOST:
-            yield After(self._schedule.work + costs.POLL)
+        yield from self._after_climb(claim, costs.TWO_WAY_WAITS_AT_MOST)
         if not (crossing := crossing_of(condition.problem)):
             return
         yield costs.cell_layout(self._problem)
@@ -244,10 +246,16 @@ class Prover:
         if search.certificate and search.certificate.units >= claim.units:
             claim.offer(search.certificate)
 
+    def _after_climb(self, claim: Claim, at_most: float) -> Steps:
+        """Wait for the climb to end, or on small data for that much work."""
+        while claim in self._climbing and (
+            self._schedule.work < at_most or costs.is_large(self._problem)
+        ):
+            yield After(self._schedule.work + costs.POLL)
+
     def _run_weak(self, claim: Claim, condition: Determinant) -> Steps:
         yield After(costs.BOXES_WAIT)
-        while claim in self._climbing and self._schedule.work < costs.WEAK_WAITS_AT_MOST:
-            yield After(self._schedule.work + costs.POLL)
+        yield from self._after_climb(claim, costs.WEAK_WAITS_AT_MOST)
         ends = partial(self._reached, claim), partial(self._ledger.whole_goal, claim)
         yield from weak_steps(claim, condition, *ends)
 
@@ -284,9 +292,9 @@ class Prover:
         """Carry on from where the quadratic certificate stops."""
         ledger = self._ledger
         yield After(costs.BOXES_WAIT)
-        wait = costs.traps_wait(condition.problem, self._reached(claim))
-        while claim in self._climbing and self._schedule.work < wait:
-            yield After(self._schedule.work + costs.POLL)
+        yield from self._after_climb(
+            claim, costs.traps_wait(condition.problem, self._reached(claim))
+        )
         ends = lambda: self._reached(claim), lambda: min(ledger.goal, ledger.proved.horizon)
         if type(ledger.conclusion) is Sign and (rows := outlying_rows(self._problem)):
             yield from trap_cases(ledger.proved, rows, *ends)

@@ -1,7 +1,7 @@
 """Search for a quadratic certificate: raise `k` until it fails, retune, and go on."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...proofs.checkers.floor import group_leverage, safe_floor
 from ...proofs.checkers.polarise import Loss, Relaxation
 from ...proofs.checkers.quadratic import QuadraticBound, relaxation
 from ...proofs.conditions import Condition, Determinant, Penalised, Projection
+from ..schedule import After, Steps
 from .climb import Climb
 from .floor_search import FloorLadder, floor_terms
 from .majorant_search import Majorant
@@ -91,7 +92,7 @@ class QuadraticSearch(Climb):
         self.screen = self._bound.screen() if quick and self._bound else None
         return used
 
-    def steps(self) -> Iterator[float]:
+    def steps(self) -> Steps:
         if self._highest > 0 and costs.is_plainly_linear(self._problem, self._highest):
             yield from self._attempt(replace(self._tuning, sparing=0, rough=True), self._highest)
         k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
@@ -100,6 +101,7 @@ class QuadraticSearch(Climb):
             k = yield from self._climb(k, 100 if self._tuning.pairs else 12)
             if self._certified >= self._highest:
                 return
+            yield After(costs.retuning_wait(self._problem, k, self._certified / self._highest))
             used = yield from self._retune(k)
             if self._certified < k:
                 return

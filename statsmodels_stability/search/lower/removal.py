@@ -12,6 +12,8 @@ from ... import costs
 from ...design.arrays import Floats, largest
 from ..scip import solve_lp
 
+_MOST_UNITS = 4000
+
 
 class Removal(NamedTuple):
     removed: Floats
@@ -19,27 +21,34 @@ class Removal(NamedTuple):
     work: float
 
 
-def smoothed_ascent(terms: Floats, start: Floats, widths: tuple[float, ...]) -> Floats:
+def smoothed_ascent(
+    terms: Floats, start: Floats, widths: tuple[float, ...], counts: Floats | None = None
+) -> Floats:
     """Approximate duals of a stack of problems: one Newton step for each smoothing width."""
     multipliers = start.astype(terms.dtype)
     identity = np.eye(terms.shape[1])
+    counted = terms if counts is None else terms * counts.astype(terms.dtype)
+
+    def total(values: Floats) -> Floats:
+        return values.sum(axis=1) if counts is None else values @ counts
+
     over = (multipliers[:, None, :] @ terms)[:, 0] - 1
     for width in widths:
         root = np.sqrt(over * over + width**2)
-        gradient = terms @ (1 - over / root)[:, :, None]
+        gradient = counted @ (1 - over / root)[:, :, None]
         bend = width**2 / (root * root * root)
-        curvature = ((terms * bend[:, None, :]) @ terms.transpose(0, 2, 1)).astype(np.float64)
+        curvature = ((counted * bend[:, None, :]) @ terms.transpose(0, 2, 1)).astype(np.float64)
         ridge = 1e-5 * np.trace(curvature, axis1=1, axis2=2) + 1e-30
         step = np.linalg.solve(curvature + ridge[:, None, None] * identity, gradient)
         step = np.clip(step[:, :, 0], -1e12, 1e12).astype(terms.dtype)
         change = (step[:, None, :] @ terms)[:, 0]
         # Shorten each step that does not improve the smoothed dual.
         length = np.ones(len(terms), dtype=terms.dtype)
-        before = (over - root).sum(axis=1)
+        before = total(over - root)
         failing = np.arange(len(terms))
         for shrink in (0.3, 0.2, 0.1, 0.0):
             trial = over[failing] + length[failing, None] * change[failing]
-            after = (trial - np.sqrt(trial * trial + width**2)).sum(axis=1)
+            after = total(trial - np.sqrt(trial * trial + width**2))
             failing = failing[~(after >= before[failing])]
             if not len(failing):
                 break
@@ -49,13 +58,17 @@ def smoothed_ascent(terms: Floats, start: Floats, widths: tuple[float, ...]) -> 
     return multipliers
 
 
-def solve_removal(terms: Floats, guess: Floats | None = None, most: int = 4000) -> Removal | None:
+def solve_removal(
+    terms: Floats, guess: Floats | None = None, counts: Floats | None = None
+) -> Removal | None:
     """Solve the LP with SCIP, or return None if that fails.
 
     Given a `guess` at the dual, only the units nearest its threshold enter the LP. Others join,
-    up to `most` in all, until the solution is optimal for the whole problem.
+    up to a limit, until the solution is optimal for the whole problem. Each column stands for
+    `counts` units, of which `removed` gives the share.
     """
-    count = terms.shape[1]
+    count, most = terms.shape[1], _MOST_UNITS
+    counts = np.ones(count) if counts is None else counts
     free = np.ones(count, dtype=bool)
     removed = np.zeros(count)
     lengths = np.sqrt((terms * terms).sum(axis=0))
@@ -69,11 +82,11 @@ def solve_removal(terms: Floats, guess: Floats | None = None, most: int = 4000) 
     while True:
         width = int(free.sum())
         work += costs.removal_lp(width, len(terms), terms.size)
-        side = scale * terms @ np.where(free, 1.0, 1 - removed)
-        box = np.zeros(width), np.ones(width)
-        solution = solve_lp(box[1], scale * terms[:, free], (side, side), box)
+        side = scale * terms @ (counts * np.where(free, 1.0, 1 - removed))
+        box = np.zeros(width), counts[free]
+        solution = solve_lp(np.ones(width), scale * terms[:, free], (side, side), box)
         if solution is not None:
-            removed[free] = np.clip(solution.primal, 0, 1)
+            removed[free] = np.clip(solution.primal / counts[free], 0, 1)
             over = scale * solution.dual @ terms - 1
             best = Removal(removed.copy(), scale * solution.dual, work)
             misplaced = ~free & (np.where(removed > 0, -over, over) > 1e-7)

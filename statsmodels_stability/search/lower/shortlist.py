@@ -10,7 +10,7 @@ from ...proofs.checkers.majorant import ruled_weights
 from .majorant_search import Majorant
 
 _STEPS = 12
-_MOST_BACKGROUND = 0.35
+_MOST_BACKGROUND = 0.4
 # The share of its distance from the threshold that a unit outside the list may use.
 _SLOPE = 0.97
 

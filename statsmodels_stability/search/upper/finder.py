@@ -13,6 +13,7 @@ from ..strategy import objectives
 from .local import LocalSearch
 from .objectives import Slope
 from .starts import carrying_sets, degenerate_sets, tilted_sets
+from .statistic import Statistic
 from .sweep import Sweep
 
 
@@ -26,7 +27,7 @@ class Finder:
             LocalSearch(problem, o, ledger.witness) for o in objectives(ledger.conclusion)
         ]
         self._full = Sweep(problem, np.ones(problem.n_units))
-        self._is_large = costs.refit(problem) > costs.VERY_SLOW_REFIT and len(problem.y) > 30_000
+        self._is_large = costs.is_large(problem)
         ledger.witness.offer(np.arange(problem.n_units), "all rows")
 
     def first_witness(self) -> Steps:
@@ -60,11 +61,12 @@ class Finder:
 
     def better_witness(self) -> Steps:
         witness, searches = self._witness, self._searches
-        yield After(costs.restarts_wait(self._problem, self._is_large))
+        is_test = isinstance(searches[0].objective, Statistic)
+        yield After(costs.restart_wait(self._problem, 0, is_test))
         size = min(witness.size, self._problem.n_units // 2 + 1)
         starts = tilted_sets(self._problem, self._full, size)
         for attempt in itertools.count():
-            yield After(costs.restart_wait(attempt))
+            yield After(costs.restart_wait(self._problem, attempt, is_test))
             if self._ledger.lower >= witness.size:
                 return
             search = searches[-1 - attempt % len(searches)]

@@ -29,7 +29,10 @@ class Statistic(Objective):
         rows = np.arange(len(problem.y))
         units = problem.units.codes if problem.units else rows
         self._clusters = [c.live for c in inference.clusterings] or [Partition(rows)]
-        self._parts = [Partition.from_labels(c.codes * len(rows) + units) for c in self._clusters]
+        self._parts = [
+            problem.units and Partition.from_labels(c.codes * len(rows) + units)
+            for c in self._clusters
+        ]
 
     def value(self, sweep: Sweep) -> float:
         if self not in sweep.values:
@@ -96,7 +99,8 @@ class Statistic(Objective):
         factors = inference.corrections(inference.without(sweep.dropped[None]), self._rank(sweep))
         for (factor,), clusters, parts in zip(factors, self._clusters, self._parts, strict=True):
             totals = clusters.spread(clusters.total(kept * scores))
-            changes += factor * scores * (parts.spread(parts.total(scores)) - 2 * side * totals)
+            together = parts.spread(parts.total(scores)) if parts else scores
+            changes += factor * scores * (together - 2 * side * totals)
             pull += factor * totals * damping * kept
         pulled = np.column_stack([pull * errors, pull * influence])
         on_errors, on_influence = (pulled - sweep.off_controls(pulled)).T

@@ -1,0 +1,109 @@
+"""Conditions for a robust or cluster test that bound its standard error apart from its estimate.
+
+On large samples little is lost by that, and what is left to prove is a sign. With `X` the
+orthonormal design, `x` its audited column and `r` the residuals, a kept row's score is
+`(x - Xλ)(r - Xμ)`, where `G(w)λ = -Σ v x X` and `G(w)μ = -Σ v r X`. The leverages bound `G(w)`, and
+so the lengths of `λ` and `μ`. A cluster's score is its sum over all rows, which those lengths keep
+near the full sample's, less its sum over the dropped rows, for which a table by count holds.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...design.arrays import Floats, Partition, row_squares, top_sum
+from ...design.case import Case
+from ..checkers.cell_loss import worst_split
+from ..checkers.floor import group_leverage
+from ..checkers.local_loss import Atoms
+from ..conditions import Condition, RobustTest, positive_form
+
+
+class ErrorRange:
+    """Bounds on the length of one clustering's scores, under any removal of at most `k` units."""
+
+    def __init__(self, test: RobustTest, k: int) -> None:
+        self._problem = problem = test.problem
+        self._k = k
+        self._controls = controls = problem.controls.basis.vectors
+        self._x, self._r = x, r = test.influence, test.errors
+        self._squares = squares = problem.controls.basis.dense_leverage + x * x
+        leverage: Floats = squares
+        pulls = [np.abs(side) * np.sqrt(squares) for side in (x, r)]
+        lengths: list[Any] = pulls
+        if problem.units:
+            design = np.column_stack([controls, x])
+            leverage = group_leverage(design, problem.units)
+            lengths = [np.sqrt(row_squares(problem.per_unit(design * s[:, None]))) for s in (x, r)]
+        floor = 1 - top_sum(leverage, k) - test.rounding
+        self._moves = [top_sum(own, k) / floor if floor > 0.01 else math.inf for own in lengths]
+        # How far `λ` and `μ` can move each row's score.
+        first, second = self._moves
+        self._slack = first * pulls[1] + second * pulls[0] + first * second * squares
+        self._rounding = (
+            1000 * test.rounding * (1 + first) * (1 + second) * math.sqrt(squares.max())
+        )
+
+    def _scores(self, clusters: Partition | None) -> tuple[Floats, float]:
+        """The full sample's, and how far their vector moves with `λ` and `μ`."""
+        x, r, (first, second) = self._x, self._r, self._moves
+        if clusters is None:
+            return x * r, float(np.linalg.norm(self._slack)) + self._rounding
+        moved = first * second * float(np.linalg.norm(clusters.total(self._squares)))
+        for length, side in ((first, r), (second, x)):
+            jacobian = [clusters.weighted_total(self._controls, side), clusters.total(x * side)]
+            moved += length * float(np.linalg.norm(np.column_stack(jacobian), 2))
+        return clusters.total(x * r), moved + self._rounding * math.sqrt(clusters.sizes.max())
+
+    def most(self, clusters: Partition | None) -> float:
+        if not math.isfinite(self._rounding):
+            return math.inf
+        (scores, moved), units = self._scores(clusters), self._problem.units
+        if clusters is None or (units and clusters.is_nested_in(units)):
+            return float(np.linalg.norm(scores)) + moved
+        atoms = Atoms(self._problem, clusters)
+        if not atoms.nested:
+            return math.inf
+        own, slack, tables = atoms.total(self._x * self._r), atoms.total(self._slack), []
+        for members, index in atoms.buckets:
+            ends = [
+                sign * scores[members, None] + atoms.running_top(slack - sign * own, index, self._k)
+                for sign in (1, -1)
+            ]
+            tables.append(np.maximum(*ends) ** 2 - scores[members, None] ** 2)
+        return math.sqrt(scores @ scores + worst_split(tables, self._k)) + moved
+
+    def least(self, clusters: Partition | None) -> float:
+        """A length is at least the product with the full sample's direction."""
+        if not math.isfinite(self._rounding):
+            return 0.0
+        scores, moved = self._scores(clusters)
+        length = float(np.linalg.norm(scores)) + 1e-300
+        along = (clusters.spread(scores) if clusters else scores) / length
+        lost = self._problem.per_unit(along * self._x * self._r + np.abs(along) * self._slack)
+        return length - moved - top_sum(lost, self._k)
+
+
+def separated(case: Case, test: RobustTest, k: int, signs: tuple[float, ...]) -> list[Condition]:
+    """`signs` are those with which significance is ruled out; with none, it is kept."""
+    problem = case.problem
+    moving = problem.controls.block and not problem.nests_block
+    if moving or test.leverage_power or (signs and len(test.clusters) > 1):
+        return []
+    errors = ErrorRange(test, k - len(case.dropped))
+    # The case's variables are on the whole problem's scale, and its test on its own.
+    outcome, regressor = problem.lengths / case.whole.lengths
+    factors = test.factors(k - len(case.dropped))
+    if signs:
+        limit = factors[0] * errors.least(test.clusters[0]) * outcome / regressor
+        forms = [np.array([[0, -sign], [0, limit]]) for sign in signs]
+    else:  # A two-way variance is at most the sum of its first two terms.
+        lengths = [
+            c * errors.most(part) for c, part in zip(factors, test.clusters[:2], strict=False)
+        ]
+        limit = math.hypot(*lengths) * outcome / regressor
+        forms = [np.array([[0, problem.direction], [0, -limit]])]
+    found = [positive_form(case, form) for form in forms]
+    conditions = [condition for condition in found if condition is not None]
+    return conditions if len(conditions) == len(found) else []
