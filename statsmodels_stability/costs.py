@@ -18,7 +18,9 @@ EXACT_EFFORT = 25
 
 def budget(problem: Problem, effort: float, gap: float) -> float:
     """The work allowed for one coefficient. It grows with the data."""
-    return effort * (BASE_BUDGET + 40 * refit(problem)) * (1 if gap else EXACT_EFFORT)
+    # The floor by pairs takes quadratic time, as far as it is affordable.
+    pairs = 9 * problem.n_units**2 * (problem.n_units <= 12_000)
+    return effort * (BASE_BUDGET + pairs + 40 * refit(problem)) * (1 if gap else EXACT_EFFORT)
 
 
 def verifying_budget(problem: Problem, effort: float) -> float:
@@ -468,8 +470,11 @@ def sets_worth_a_case(problem: Problem, each: float, left: int) -> float:
 
 MOST_COLUMNS_FOR_WEAK = 60
 MOST_UNITS_FOR_FRESH_FLOORS = 2000
-# They start from the count that the quadratic certificate has reached by then.
-WEAK_WAITS_AT_MOST = 5e8
+
+
+def weak_wait(problem: Problem) -> float:
+    """They start from the count that the quadratic certificate has reached by then."""
+    return 5e8 + 12 * min(problem.n_units, 12_000) ** 2
 
 
 def weak_directions(problem: Problem, width: int) -> float:

@@ -255,7 +255,7 @@ class Prover:
 
     def _run_weak(self, claim: Claim, condition: Determinant) -> Steps:
         yield After(costs.BOXES_WAIT)
-        yield from self._after_climb(claim, costs.WEAK_WAITS_AT_MOST)
+        yield from self._after_climb(claim, costs.weak_wait(condition.problem))
         ends = partial(self._reached, claim), partial(self._ledger.whole_goal, claim)
         yield from weak_steps(claim, condition, *ends)
 

@@ -10,7 +10,7 @@ from ... import costs
 from ...design.arrays import Floats, Ints, ratio, row_squares
 from ...proofs.certificates import InvalidCertificate, Quadratic, Rest
 from ...proofs.checkers.cells import Cells, rare_directions
-from ...proofs.checkers.floor import group_leverage, safe_floor
+from ...proofs.checkers.floor import MOST_UNITS_FOR_PAIRS, group_leverage, safe_floor
 from ...proofs.checkers.polarise import Loss, Relaxation
 from ...proofs.checkers.quadratic import QuadraticBound, relaxation
 from ...proofs.conditions import Condition, Determinant, Penalised, Projection
@@ -60,6 +60,9 @@ class Tuning:
     rough: bool = False
 
 
+Move = Callable[[Tuning], Tuning]
+
+
 class QuadraticSearch(Climb):
     """Tunes one choice at a time, wherever the climb stops."""
 
@@ -98,7 +101,12 @@ class QuadraticSearch(Climb):
         k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
         while self._certified < self._highest:
             # A rough answer will do while the costlier floor is still to come.
-            k = yield from self._climb(k, 100 if self._tuning.pairs else 12)
+            coming = not self._tuning.pairs and self._problem.n_units <= MOST_UNITS_FOR_PAIRS
+            k = yield from self._climb(k, 3 if coming else 100)
+            if coming and self._certified < self._highest:
+                self._tuning = replace(self._tuning, pairs=True)
+                k = math.ceil(1.35 * k)
+                continue
             if self._certified >= self._highest:
                 return
             yield After(costs.retuning_wait(self._problem, k, self._certified / self._highest))
@@ -123,27 +131,33 @@ class QuadraticSearch(Climb):
                     self._tuning, improved = trial, True
         return tried[self._tuning]
 
-    def _moves(self) -> list[Callable[[Tuning], Tuning]]:
-        def scaled(name: str, factor: float, low: float, high: float) -> Callable[[Tuning], Tuning]:
+    def _moves(self) -> list[Move]:
+        def scaled(name: str, factor: float, low: float, high: float) -> Move:
             return lambda t: replace(t, **{name: min(max(getattr(t, name) * factor, low), high)})
 
-        moves = [lambda t: replace(t, pairs=True)]
-        moves.append(lambda t: replace(t, damping=min(t.damping + 1, 7), sparing=0))
-        moves.append(lambda t: replace(t, damping=max(t.damping - 1, 0)))
-        # With heavy tails a little damping gives no floor at all, where much gives a good one.
-        moves.append(lambda t: replace(t, damping=t.damping or 6, sparing=0))
-        moves += [scaled("scale", factor, 0.1, 10) for factor in (0.8, 1.25)]
+        tunings = [scaled("scale", factor, 0.1, 10) for factor in (0.8, 1.25)]
         if self._partial:
-            moves += [scaled("slack_share", factor, 0.05, 0.9) for factor in (1.5, 1 / 1.5)]
-            moves += [scaled("stretch", factor, 0.02, 8) for factor in (2, 0.5)]
-            moves += [scaled("allowance", factor, 0.003, 0.4) for factor in (2, 0.5)]
-        moves.append(lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))))
-        moves.append(lambda t: replace(t, sparing=max(t.sparing - 1, 0)))
-        moves.append(lambda t: replace(t, rung_offset=t.rung_offset + 1))
-        moves.append(lambda t: replace(t, rung_offset=t.rung_offset - 1))
-        moves += [scaled("rarity", factor, 0.5, 40) for factor in (3, 1 / 3)]
-        moves += [scaled("scale", factor, 0.1, 10) for factor in (0.92, 1.08)]
-        return [*moves, lambda t: replace(t, shifted=not t.shifted)]
+            tunings += [scaled("slack_share", factor, 0.05, 0.9) for factor in (1.5, 1 / 1.5)]
+            tunings += [scaled("stretch", factor, 0.02, 8) for factor in (2, 0.5)]
+            tunings += [scaled("allowance", factor, 0.003, 0.4) for factor in (2, 0.5)]
+        dampings: list[Move] = [
+            lambda t: replace(t, damping=min(t.damping + 1, 7), sparing=0),
+            lambda t: replace(t, damping=max(t.damping - 1, 0)),
+            # With heavy tails a little damping gives no floor at all, where much gives a good one.
+            lambda t: replace(t, damping=t.damping or 6, sparing=0),
+        ]
+        # Each damping needs a floor of its own, which on many rows costs more than all the rest.
+        cheap = self._problem.n_units <= costs.MOST_UNITS_FOR_FRESH_FLOORS
+        return [
+            *(dampings + tunings if cheap else tunings + dampings),
+            lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))),
+            lambda t: replace(t, sparing=max(t.sparing - 1, 0)),
+            lambda t: replace(t, rung_offset=t.rung_offset + 1),
+            lambda t: replace(t, rung_offset=t.rung_offset - 1),
+            *(scaled("rarity", factor, 0.5, 40) for factor in (3, 1 / 3)),
+            *(scaled("scale", factor, 0.1, 10) for factor in (0.92, 1.08)),
+            lambda t: replace(t, shifted=not t.shifted),
+        ]
 
     def _attempt(self, tuning: Tuning, k: int) -> Generator[float, None, float]:
         """Try to certify `k`. Returns the share of the margin that the worst loss uses."""

@@ -88,10 +88,8 @@ def carrying_sets(problem: Problem, full: Sweep, size: int) -> Iterator[tuple[fl
     leverage = problem.controls.basis.dense_leverage + x * x
     if top_sum(problem.per_unit(leverage), size) < 0.5:
         return
-    if is_tall(vectors) and not problem.units:
-        rows = largest(leverage, 8 * size)
-        if np.linalg.norm(np.column_stack([vectors[rows], x[rows]]), 2) < 0.95:
-            return
+    if not problem.units and not _may_carry(vectors, x, leverage, size):
+        return
     promise = np.abs(x) * leverage
     for _ in range(_SEEDS):
         seed, sweep = int(promise.argmax()), full
@@ -110,3 +108,11 @@ def carrying_sets(problem: Problem, full: Sweep, size: int) -> Iterator[tuple[fl
                 break
             sweep = trial
         promise = promise * (np.abs(tie) < 0.3 * np.abs(tie[seed]))
+
+
+def _may_carry(vectors: Floats, x: Floats, leverage: Floats, size: int) -> bool:
+    """A quick look, where it can tell: with one control, or among very many rows."""
+    if vectors.shape[1] > 2 and not is_tall(vectors):
+        return True
+    rows = largest(leverage, max(8 * size, 50) if is_tall(vectors) else size)
+    return bool(np.linalg.norm(np.column_stack([vectors[rows], x[rows]]), 2) > 0.95)
