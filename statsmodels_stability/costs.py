@@ -474,6 +474,8 @@ MOST_UNITS_FOR_FRESH_FLOORS = 2000
 
 def weak_wait(problem: Problem) -> float:
     """They start from the count that the quadratic certificate has reached by then."""
+    if problem.units:  # With groups it goes on gaining for longer.
+        return 2.5e9
     return 5e8 + 12 * min(problem.n_units, 12_000) ** 2
 
 

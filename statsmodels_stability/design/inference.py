@@ -51,6 +51,8 @@ class Covariance(NamedTuple):
         Cluster codes of every row: one column, or two and their intersection.
     corrected, cluster_df
         Whether clusters bring a small-sample factor, and set the degrees of freedom.
+    projected
+        Whether a two-stage fit's scores use the fitted regressors, as theory asks.
     """
 
     kind: str
@@ -58,6 +60,7 @@ class Covariance(NamedTuple):
     clusters: Ints | None = None
     corrected: bool = False
     cluster_df: bool = False
+    projected: bool = False
 
 
 class Clustering(NamedTuple):
@@ -161,7 +164,9 @@ class Inference:
         unit_of_row: Ints,
         live_rows: Ints,
     ) -> None:
-        self.cov_type, self.use_t, clusters, self._corrected, self._cluster_df = covariance
+        self.cov_type, self.use_t, clusters = covariance.kind, covariance.use_t, covariance.clusters
+        self._corrected, self._cluster_df = covariance.corrected, covariance.cluster_df
+        self.projected = covariance.projected
         self.alpha, self._n_columns = alpha, n_columns
         self.n_rows = len(unit_of_row)
         n_units = int(unit_of_row.max()) + 1
@@ -265,6 +270,12 @@ class Inference:
         if self.cov_type == "nonrobust":
             squares = np.einsum("nb,nb->b", errors, errors)
             return self.tests_from_moments(fit._replace(residual_squares=squares), shape, rank)
+        instruments = residuals[1 + len(regressors) :]
+        if self.projected and len(instruments):
+            gram, cross = (
+                np.einsum("anb,cnb->bac", instruments, s) for s in (instruments, regressors)
+            )
+            regressors = np.einsum("anb,bac->cnb", instruments, _inverse(gram) @ cross)
         influence = np.einsum("anb,ba->nb", regressors, fit.bread)
         if power := LEVERAGE_POWERS.get(self.cov_type):
             room = 1 - leverage - influence * regressors[0]
@@ -305,7 +316,7 @@ class Inference:
         counted = subsample.kept_rows
         if lenient and LEVERAGE_POWERS.get(self.cov_type):
             counted = counted * (subsample.leverage < 1 - 1e-6)
-        residuals = (subsample.residuals[: 1 + n_regressors] * counted)[:, :, None]
+        residuals = (subsample.residuals * counted)[:, :, None]
         return self.tests(fit, residuals, (subsample.leverage * counted)[:, None], shape, rank)
 
     def fresh(self, problem: Problem, kept: Floats, projected: bool = False) -> FreshTest:

@@ -94,6 +94,8 @@ class PreparedModel:
         """The right standard error, where statsmodels clusters a two-stage fit wrongly."""
         if not (self.inference and self.inference.clusterings and self.roles.endogenous):
             return None
+        if self.inference.projected:
+            return None
         problem = self.problem(column)
         with np.errstate(all="ignore"):
             return self.inference.fresh(problem, np.ones(problem.n_units), projected=True).error

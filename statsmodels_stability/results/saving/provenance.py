@@ -30,7 +30,7 @@ def describe(prepared: PreparedModel) -> dict[str, Any]:
 
 
 def _test(model: FittedModel) -> dict[str, Any]:
-    kind, use_t, clusters, corrected, cluster_df = model.covariance()
+    kind, use_t, clusters, corrected, cluster_df = model.covariance()[:5]
     return {
         "cov_type": kind.lower(),
         "use_t": use_t,

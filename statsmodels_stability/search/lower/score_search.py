@@ -88,6 +88,9 @@ class ScoreSearch(Climb):
                 best, gained = min(best, used), used < 0.97 * best
                 if not gained:
                     break
+        for _ in range(3):  # A near miss may only need the iteration to go on.
+            if 1 <= best < 1.02:
+                best = min(best, (yield from self.attempt(k)))
         return best
 
     def _has_local_terms(self, k: int) -> bool:
