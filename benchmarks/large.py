@@ -37,6 +37,7 @@ def fitted(n_rows, heavy=False, clustered=False):
 
 
 def audited(n_rows, heavy=False, clustered=False):
+    fitted(1000)[0].finite_sample_stability("x1", effort=0.01)  # Loads the searches.
     results, fit_seconds = fitted(n_rows, heavy, clustered)
     fit_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     target = "significance" if clustered else "sign"

@@ -98,6 +98,9 @@ class QuadraticSearch(Climb):
     def steps(self) -> Steps:
         if self._highest > 0 and costs.is_plainly_linear(self._problem, self._highest):
             yield from self._attempt(replace(self._tuning, sparing=0, rough=True), self._highest)
+            self._layouts.clear()  # The check needs as much memory again.
+            if self.last:
+                self.submit(self.last)
         k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
         while self._certified < self._highest:
             # A rough answer will do while the costlier floor is still to come.
@@ -121,7 +124,7 @@ class QuadraticSearch(Climb):
         improved = True
         while improved and tried[self._tuning] >= 1 and self._certified < k:
             improved = False
-            for move in self._moves():
+            for move in self._moves(far=tried[self._tuning] > 1.5):
                 if self._known() > 1.05 * self.units + 1 and tried[self._tuning] > 1.05:
                     break  # Another method has gone past.
                 while (trial := move(self._tuning)) not in tried and tried[self._tuning] >= 1:
@@ -131,7 +134,7 @@ class QuadraticSearch(Climb):
                     self._tuning, improved = trial, True
         return tried[self._tuning]
 
-    def _moves(self) -> list[Move]:
+    def _moves(self, far: bool) -> list[Move]:
         def scaled(name: str, factor: float, low: float, high: float) -> Move:
             return lambda t: replace(t, **{name: min(max(getattr(t, name) * factor, low), high)})
 
@@ -146,8 +149,8 @@ class QuadraticSearch(Climb):
             # With heavy tails a little damping gives no floor at all, where much gives a good one.
             lambda t: replace(t, damping=t.damping or 6, sparing=0),
         ]
-        # Each damping needs a floor of its own, which on many rows costs more than all the rest.
-        cheap = self._problem.n_units <= costs.MOST_UNITS_FOR_FRESH_FLOORS
+        # Each damping needs a floor of its own, which can cost more than all the rest.
+        cheap = far and len(self._problem.y) <= costs.MOST_UNITS_FOR_FRESH_FLOORS
         return [
             *(dampings + tunings if cheap else tunings + dampings),
             lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))),
@@ -193,7 +196,7 @@ class QuadraticSearch(Climb):
         except InvalidCertificate:
             return np.inf
         if tuning.rough:
-            self.submit(certificate)
+            self.last = certificate
             yield round_work
             return np.nan
         bound = QuadraticBound(condition, polarised, floor, certificate)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -26,9 +27,12 @@ class Finder:
         self._searches = [
             LocalSearch(problem, o, ledger.witness) for o in objectives(ledger.conclusion)
         ]
-        self._full = Sweep(problem, np.ones(problem.n_units))
         self._is_large = costs.is_large(problem)
         ledger.witness.offer(np.arange(problem.n_units), "all rows")
+
+    @cached_property
+    def _full(self) -> Sweep:
+        return Sweep(self._problem, np.ones(self._problem.n_units))
 
     def first_witness(self) -> Steps:
         """Run whatever the effort, so that the upper bound is never worse than greedy's."""
@@ -55,6 +59,8 @@ class Finder:
                 if found is not None and witness.offer(found, "degenerate set"):
                     yield from first.improve(found, "degenerate set")
                 yield work
+        if self._is_large:
+            del self._full  # It is seldom needed again, and the certificates need the memory.
         yield self._cross()
         if self._ledger.fractional and witness.verdict and witness.verdict.route == "first stage":
             yield from self._ledger.fractional.search()
