@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from .arguments import check_execution, chosen_columns
+from .arguments import check_execution, chosen_counts, chosen_questions
 from .models.libraries import identity, read_model
 from .models.prepared import PreparedModel
+from .results.stability_range import StabilityRange
 from .results.stability_results import StabilityResults
 from .support.settings import checked_settings
 
@@ -28,7 +29,9 @@ def finite_sample_stability(
     target: str = "sign",
     value: float = 0.0,
     alpha: float = 0.05,
+    contrasts: Any = None,
     groups: Any = None,
+    protect: Any = None,
     effort: float = 1.0,
     gap: float = 0.01,
     time_limit: float | None = None,
@@ -42,7 +45,7 @@ def finite_sample_stability(
     Parameters
     ----------
     results : RegressionResults
-        A fitted OLS, WLS or IV2SLS model.
+        A fitted OLS, WLS or IV2SLS model, or a linear model from pyfixest or linearmodels.
     params : str, int or list of them, optional
         Names or positions of the coefficients. The default is all but the intercept and the
         levels of any categorical with more than five levels.
@@ -54,8 +57,14 @@ def finite_sample_stability(
         The null value that the estimate must reach or cross.
     alpha : float
         The level of the two-sided test, for the significance targets.
+    contrasts : str, list of str, array_like or dict, optional
+        Linear combinations of the coefficients, as `results.t_test` takes them. A dict names
+        them, and a right-hand side sets that one's null value. Without `params`, only they count.
     groups : str or array_like, optional
         A column of the model's data, or one label a row. Whole groups are then dropped and counted.
+    protect : array_like of bool, str or list, optional
+        What may not be dropped: a mask, the name of a boolean column, or labels of rows or, with
+        `groups`, of groups.
     effort : float
         Scales the budget of counted work for each coefficient. More never loosens a bound.
     gap : float
@@ -99,13 +108,93 @@ def finite_sample_stability(
     started = time.time()
     settings = checked_settings(target, value, alpha, effort, gap, time_limit)
     check_execution(n_jobs, progress)
-    prepared = PreparedModel(read_model(results, settings.is_test), settings, groups)
-    columns = chosen_columns(params, prepared.model)
-    found = run_audits(prepared, columns, started, int(n_jobs), progress)
-    records = [build_record(prepared, *pair) for pair in zip(columns, found, strict=True)]
+    prepared = PreparedModel(read_model(results, settings.is_test), settings, groups, protect)
+    questions = chosen_questions(params, contrasts, prepared)
+    found = run_audits(questions, started, int(n_jobs), progress)
+    records = [build_record(*pair) for pair in zip(questions, found, strict=True)]
     for record in records:
         if MISTAKEN_ERRORS in record.note:
             warnings.warn(f"{record.name}: {record.note}", stacklevel=2)
     audit = StabilityResults(records, settings)
     _AUDITS.setdefault(identity(results), {})[target] = audit
     return audit
+
+
+def finite_sample_range(
+    results: Any,
+    params: str | int | Sequence[str | int] | None = None,
+    *,
+    drop: float | Sequence[float] = 0.01,
+    contrasts: Any = None,
+    groups: Any = None,
+    protect: Any = None,
+    effort: float = 1.0,
+    time_limit: float | None = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> StabilityRange:
+    """Bound how far dropping part of the sample can move each estimate.
+
+    Also available as a method of statsmodels' results.
+
+    Parameters
+    ----------
+    results : RegressionResults
+        A fitted model, as for `finite_sample_stability`.
+    params : str, int or list of them, optional
+        Names or positions of the coefficients, with the same default.
+    drop : int, float or list of them
+        How much may go: a count, or a share below 1, which is rounded down but not to zero.
+    contrasts : str, list of str, array_like or dict, optional
+        Linear combinations of the coefficients, as `results.t_test` takes them. A dict names
+        them. Without `params`, only they count.
+    groups : str or array_like, optional
+        A column of the model's data, or one label a row. Whole groups are then dropped and counted.
+    protect : array_like of bool, str or list, optional
+        What may not be dropped: a mask, the name of a boolean column, or labels of rows or, with
+        `groups`, of groups.
+    effort : float
+        Scales the budget of counted work for each end.
+    time_limit : float, optional
+        Seconds for the whole call. Ends that are not reached are left unproved.
+    n_jobs : int
+        Coefficients worked on at once, through joblib. The numbers do not depend on it.
+    progress : bool, optional
+        Show a progress bar.
+
+    Returns
+    -------
+    StabilityRange
+        For each coefficient and count, ends that are proved and ends that a set reaches.
+
+    Raises
+    ------
+    TypeError, ValueError
+        As `finite_sample_stability` does, or if `drop` is out of range.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import statsmodels.formula.api as smf
+    >>> data = sm.datasets.statecrime.load_pandas().data
+    >>> results = smf.ols("murder ~ poverty + urban", data).fit()
+    >>> ends = results.finite_sample_range("poverty", drop=2).summary_frame().loc["poverty"]
+    >>> bool(ends.proved_low <= ends.found_low < ends.estimate)
+    True
+    """
+    from .results.building import build_ranges
+    from .search.many_coefficients import run_ranges
+
+    started = time.time()
+    settings = checked_settings("sign", 0.0, 0.05, effort, 0.01, time_limit)
+    check_execution(n_jobs, progress)
+    prepared = PreparedModel(read_model(results, False), settings, groups, protect)
+    questions = chosen_questions(params, contrasts, prepared)
+    counts = chosen_counts(drop, prepared.n_droppable)
+    found = run_ranges(questions, counts, started, int(n_jobs), progress)
+    records = [
+        record
+        for question, answer in zip(questions, found, strict=True)
+        for record in build_ranges(question, counts, *answer)
+    ]
+    return StabilityRange(records, settings, prepared.n_droppable, prepared)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .models.contrasts import resolve_contrasts
 from .models.fitted import FittedModel
+from .models.prepared import PreparedModel, Question
 from .support.settings import number
 from .support.suggestions import suggestion
 
@@ -21,7 +23,40 @@ def check_execution(n_jobs: Any, progress: Any) -> None:
         raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
 
 
-def chosen_columns(params: Any, model: FittedModel) -> list[int]:
+def chosen_questions(params: Any, contrasts: Any, prepared: PreparedModel) -> list[Question]:
+    """The coefficients and then the contrasts. With contrasts alone, no coefficient."""
+    found = resolve_contrasts(contrasts, prepared.model.names, prepared.settings.value)
+    columns = [] if found and params is None else _chosen_columns(params, prepared.model)
+    questions = [Question(prepared, column) for column in columns]
+    for contrast in found:
+        column = prepared.pivot(contrast)
+        questions.append(Question(prepared.about(contrast, column), column))
+    if len({question.name for question in questions}) < len(questions):
+        raise ValueError("Two of `params` and `contrasts` share a name. Name them in a dict.")
+    for contrast in found:
+        names = prepared.model.names
+        if contrast.name in names and contrast.weights.tolist() != [
+            n == contrast.name for n in names
+        ]:
+            raise ValueError(
+                f"`contrasts`: {contrast.name!r} is a coefficient. Choose another name."
+            )
+    return questions
+
+
+def chosen_counts(drop: Any, nobs: int) -> list[int]:
+    """In increasing order. A share is rounded down, but not to nothing."""
+    expected = f"a count below {nobs}, a share between 0 and 1, or a list of them"
+    counts = set()
+    for one in drop if isinstance(drop, Iterable) and not isinstance(drop, str) else [drop]:
+        size = number("drop", one, lambda d: 0 < d < nobs and (d < 1 or d % 1 == 0), expected)
+        counts.add(int(size) if size >= 1 else max(1, int(size * nobs + 1e-9)))
+    if not counts:
+        raise ValueError(f"`drop` is empty. Give {expected}.")
+    return sorted(counts)
+
+
+def _chosen_columns(params: Any, model: FittedModel) -> list[int]:
     """The columns that `params` names, in its order and without repeats."""
     names = model.names
     if params is None:
@@ -33,11 +68,15 @@ def chosen_columns(params: Any, model: FittedModel) -> list[int]:
             )
     else:
         single = isinstance(params, str | bytes) or not isinstance(params, Iterable)
-        columns = list(
-            dict.fromkeys(
-                _column(p, names, model.columns) for p in ([params] if single else params)
+        params = [params] if single else list(params)
+        columns = list(dict.fromkeys(_column(p, names, model.columns) for p in params))
+        positions = all(isinstance(p, numbers.Integral) for p in params)
+        if positions and len(columns) < len(params) == len(names):
+            warnings.warn(
+                f"`params`: {params} is read as positions. For a linear combination with these "
+                "weights, pass it as `contrasts=`.",
+                stacklevel=4,
             )
-        )
         if not columns:
             raise ValueError("`params` is empty. Name a coefficient, or pass None for the default.")
     chosen = [names[column] for column in columns]
@@ -64,6 +103,6 @@ def _column(param: Any, names: list[str], labels: list[Any]) -> int:
         warnings.warn(
             f"`params`: {param} is read as a position, which holds {names[column]!r}. For the "
             f"column labelled {param}, pass '{param}'.",
-            stacklevel=5,
+            stacklevel=6,
         )
     return column

@@ -23,6 +23,11 @@ def budget(problem: Problem, effort: float, gap: float) -> float:
     return effort * (BASE_BUDGET + pairs + 40 * refit(problem)) * (1 if gap else EXACT_EFFORT)
 
 
+def range_budget(problem: Problem, effort: float) -> float:
+    """For one end of a range at one count."""
+    return effort * (4e8 + 15 * refit(problem))
+
+
 def verifying_budget(problem: Problem, effort: float) -> float:
     """Enumeration, the certificates and a prerequisite may each have had a budget."""
     return 3 * budget(problem, effort, gap=1)

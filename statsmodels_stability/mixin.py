@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.sandbox.regression.gmm import IVRegressionResults
 
-from .api import audits_of, finite_sample_stability
+from .api import audits_of, finite_sample_range, finite_sample_stability
 from .report.appended import Summary, Summary2
 from .report.section import stability_section
 
@@ -28,6 +28,7 @@ _STABILITY_DOC = """
 def attach() -> None:
     """Patch the results classes. Doing so again replaces the patches and does not stack them."""
     RegressionResults.finite_sample_stability = finite_sample_stability
+    RegressionResults.finite_sample_range = finite_sample_range
     for results in (RegressionResults, IVRegressionResults):
         results.summary = _with_stability(results.summary, Summary)
     RegressionResults.summary2 = _with_stability(RegressionResults.summary2, Summary2)
@@ -50,7 +51,10 @@ def _with_stability(method: Callable[..., Any], appended: type) -> Callable[...,
         xname, sections = given.get("xname"), []
         for audit in audits_of(self):
             records = list(audit.values())
-            names = list(audit) if xname is None else [list(xname)[r._column] for r in records]
+            names = [
+                r.name if xname is None or r._contrast is not None else list(xname)[r._column]
+                for r in records
+            ]
             sections.append(stability_section(records, names, given.get("slim", False)))
         return appended(plain, sections)
 

@@ -11,7 +11,18 @@ import statsmodels_stability
 PACKAGE = Path(statsmodels_stability.__file__).parent
 # Each may import only those after it.
 LAYERS = [
-    *("__init__", "tables", "mixin", "api", "arguments", "paper", "results", "report", "search"),
+    *(
+        "__init__",
+        "tables",
+        "table_cells",
+        "mixin",
+        "api",
+        "arguments",
+        "paper",
+        "results",
+        "report",
+        "search",
+    ),
     *("proofs", "models", "costs", "design", "support"),
 ]
 TRUSTED = ("proofs", "models", "design")

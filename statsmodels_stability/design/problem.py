@@ -78,6 +78,10 @@ class Problem:
     def n_units(self) -> int:
         return self.units.count if self.units else len(self.y)
 
+    @cached_property
+    def n_droppable(self) -> int:
+        return int(self.droppable.sum())
+
     @property
     def rank(self) -> int:
         """The rank of the design, if the audited coefficient is identified."""
@@ -128,7 +132,7 @@ class Problem:
     def repeats(self) -> Partition | None:
         """The classes of identical rows, if rows are dropped and most are repeats."""
         span = self.controls
-        if self.units or len(self.y) < 1000:
+        if self.units or len(self.y) < 1000 or self.protected is not None:
             return None
         extra = [span.block.codes] if span.block else []
         extra += [] if self.instruments is None else list(self.instruments.T)

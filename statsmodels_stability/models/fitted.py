@@ -13,6 +13,7 @@ from ..design.inference import Covariance, Printed
 from ..design.levels import Levels
 
 _MOST_DEFAULT_LEVELS = 5
+FAILED = Printed(np.nan, np.nan, np.nan)
 
 
 class Term(NamedTuple):
@@ -116,6 +117,10 @@ class FittedModel(ABC):
 
         Unless `quick`, it must also round as the user's own call would.
         """
+
+    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+        """The library's test of `weights @ params`: on the results themselves, or on a refit."""
+        raise NotImplementedError
 
     @cached_property
     def levels(self) -> Levels | None:

@@ -30,8 +30,8 @@ def resolve_groups(groups: Any, model: FittedModel) -> Grouping:
     if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
         groups = groups.iloc[:, 0]
     if isinstance(groups, str):
-        groups = _named(groups, model)
-    name, labels = column or name, _aligned(groups, model)
+        groups = named_column(groups, model, "groups")
+    name, labels = column or name, aligned_with_rows(groups, model, "groups")
 
     missing = np.flatnonzero(labels.isna().to_numpy()[model.rows])
     if len(missing):
@@ -74,7 +74,7 @@ def units_of_lost_rows(grouping: Grouping | None, model: FittedModel) -> Ints:
     return np.full(len(lost), -1)
 
 
-def _named(name: str, model: FittedModel) -> Any:
+def named_column(name: str, model: FittedModel, argument: str) -> Any:
     """A column of the model's data, or else a level of its index."""
     table = model.table
     known = [] if table is None else list(table.keys())
@@ -83,7 +83,7 @@ def _named(name: str, model: FittedModel) -> Any:
             return model.labels.get_level_values(name).array
         hint = suggestion(name, map(str, known)) if known else "It has no named columns."
         raise ValueError(
-            f"`groups`: the model's data have no column {name!r}. {hint} "
+            f"`{argument}`: the model's data have no column {name!r}. {hint} "
             "You can also pass an array with one label a row."
         )
     # statsmodels keeps the user's own table, which may have been sorted since the fit.
@@ -93,7 +93,7 @@ def _named(name: str, model: FittedModel) -> Any:
     }
     unchanged = []
     for column in [column for column in fitted if known.count(column) == 1][:5]:
-        now = pd.to_numeric(_aligned(table[column], model), errors="coerce")
+        now = pd.to_numeric(aligned_with_rows(table[column], model, argument), errors="coerce")
         unchanged.append(np.allclose(now.to_numpy(float, na_value=np.nan), fitted[column], atol=0))
     if unchanged and np.mean(unchanged) <= 0.5:
         raise ValueError(
@@ -103,15 +103,15 @@ def _named(name: str, model: FittedModel) -> Any:
     return table[name]
 
 
-def _aligned(groups: Any, model: FittedModel) -> pd.Series:
+def aligned_with_rows(groups: Any, model: FittedModel, argument: str) -> pd.Series:
     """One label for each row of the design matrix."""
     fitted, missing = model.labels, model.lost
     flat = isinstance(groups, list | tuple) or np.ndim(groups) == 1
     labels = pd.Series(groups) if flat and not isinstance(groups, dict) else None
     if labels is None or (len(labels) and isinstance(labels.iloc[0], list | np.ndarray)):
         raise TypeError(
-            "`groups` must be a column name or one label a row. To group by several columns, "
-            "combine them first, as in `data.groupby(columns).ngroup()`."
+            f"`{argument}` must be a column name or one label a row. To group by several "
+            "columns, combine them first, as in `data.groupby(columns).ngroup()`."
         )
     indexed = isinstance(groups, pd.Series) and model.is_pandas
     complete = labels
@@ -124,8 +124,8 @@ def _aligned(groups: Any, model: FittedModel) -> pd.Series:
     if len(complete) == len(fitted) and labels.index.equals(pd.RangeIndex(len(labels))):
         return complete  # A bare range says nothing about the rows.
     raise ValueError(
-        f"`groups` does not match the model's rows: it has {len(labels)} labels for {len(fitted)} "
-        "fitted rows"
+        f"`{argument}` does not match the model's rows: it has {len(labels)} labels for "
+        f"{len(fitted)} fitted rows"
         + (", under another index" if indexed else "")
         + ". Pass one column name (combine several first), a "
         "Series with the data's index, or one label for each fitted row."

@@ -1,12 +1,13 @@
 """A fitted model with the units that may be dropped, and the work that its coefficients share."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..design.arrays import Floats, Ints, Partition
+from ..design.arrays import Floats, Ints, Mask, Partition
 from ..design.dummies import Design
 from ..design.inference import Inference, Printed
 from ..design.instruments import Roles, assign_roles
@@ -15,14 +16,20 @@ from ..design.problem import Problem
 from ..support.settings import Settings
 from .fitted import FittedModel, Subsample
 from .grouping import resolve_groups, units_of_lost_rows
+from .protection import resolve_protection
+from .views import Contrast, Reparametrised
 
 
 class PreparedModel:
     """Gives each coefficient's `Problem`, and maps units back to the user's rows."""
 
-    def __init__(self, model: FittedModel, settings: Settings, groups: Any = None) -> None:
+    def __init__(
+        self, model: FittedModel, settings: Settings, groups: Any = None, protect: Any = None
+    ) -> None:
         self.model = model
         self.settings = settings
+        # The model as fitted, where this one is about a contrast.
+        self.whole: PreparedModel | None = None
         self._reprinted: dict[bool, list[Printed]] = {}
         self.roles = Roles([], [])
         if model.instrument is not None:
@@ -35,8 +42,29 @@ class PreparedModel:
             self.unit_of_row = self.grouping.codes
             self._units = Partition(self.unit_of_row[model.rows])
         self.n_units = int(self.unit_of_row.max()) + 1
+        self.protected: Mask | None = None
+        if protect is not None:
+            self.protected = resolve_protection(protect, model, self.grouping, self.unit_of_row)
         self.unit_of_lost = units_of_lost_rows(self.grouping, model)
         self.inference = self._build_inference() if settings.is_test else None
+
+    @property
+    def n_droppable(self) -> int:
+        return self.n_units - (0 if self.protected is None else int(self.protected.sum()))
+
+    def pivot(self, contrast: Contrast) -> int:
+        """The column that stands for a contrast: if possible, an exogenous one."""
+        sizes = np.abs(contrast.weights)
+        sizes[self.roles.endogenous] *= not np.delete(sizes, self.roles.endogenous).any()
+        return int(sizes.argmax())
+
+    def about(self, contrast: Contrast, column: int) -> "PreparedModel":
+        """The same question about a contrast, which takes the place of `column`."""
+        model = Reparametrised(self.model, contrast, column)
+        grouping = self.grouping and self.grouping._replace(lost=self.unit_of_lost)
+        prepared = PreparedModel(model, replace(self.settings, value=contrast.value), grouping)
+        prepared.protected, prepared.whole = self.protected, self
+        return prepared
 
     @property
     def printed(self) -> list[Printed]:
@@ -88,6 +116,7 @@ class PreparedModel:
             self.design.controls(without=own),
             self.settings.value,
             self._units,
+            self.protected,
         )
 
     def textbook_error(self, column: int) -> float | None:
@@ -131,3 +160,19 @@ class PreparedModel:
             self.unit_of_row,
             model.rows,
         )
+
+
+class Question(NamedTuple):
+    """One coefficient to audit. A contrast is a coefficient of a model of its own."""
+
+    prepared: PreparedModel
+    column: int
+
+    @property
+    def name(self) -> str:
+        return self.prepared.model.names[self.column]
+
+    @property
+    def contrast(self) -> Floats | None:
+        model = self.prepared.model
+        return model.contrast.weights if isinstance(model, Reparametrised) else None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from . import wording
 from .finding import Finding
@@ -13,7 +14,13 @@ _HEADER = ["", "coef", "must drop", "suffices", "share", "coef after", "exact"]
 def stability_section(
     records: Sequence[Finding], names: Sequence[str], slim: bool = False
 ) -> StabilitySummary:
-    first = records[0]
+    first, mixed = records[0], len({record.value for record in records}) > 1
+    if mixed:
+        first = replace(first, value=math.nan)
+        names = [
+            f"{n} (null {r.value:g})" if r.value and "=" not in n else n
+            for n, r in zip(map(str, names), records, strict=True)
+        ]
     title = f"Finite-Sample Stability: {wording.conclusion(first)}"
     title += ", dropping groups" if first.unit == "group" else ""
     rows = [[str(name), *_cells(record)] for name, record in zip(names, records, strict=True)]

@@ -1,6 +1,16 @@
 """The words in which bounds are reported."""
 
+import math
+
 from .finding import Finding
+
+# With no character that any format treats specially.
+TABLE_NOTE = (
+    "Stability rows give the fewest that must be dropped to overturn the result. A range such as "
+    "6 to 7 means that provably no set of fewer than 6 does, and that a set of 7 does. "
+    "(u): the set leaves the coefficient unidentified. "
+    "(g): the coefficient is not significant, and the set makes it so."
+)
 
 
 def units(record: Finding, count: int = 2) -> str:
@@ -13,9 +23,14 @@ def share(count: int, total: int) -> str:
     return f"{percent:.2g}%" if 0 < percent < 1 else f"{percent:.1f}%"
 
 
-def interval(record: Finding, percent: bool) -> str:
+def cell(record: Finding, percent: bool) -> str:
     """The bounds as a table cell, with no character that any format treats specially."""
+    gains = record.target == "significance" and (record.pvalue or 0) >= record.alpha
+    mark = " (u)" if record.outcome == "unidentified" else " (g)" if gains else ""
+    return _interval(record, percent) + mark
 
+
+def _interval(record: Finding, percent: bool) -> str:
     def figure(count: int) -> str:
         return share(count, record.nobs).rstrip("%") if percent else str(count)
 
@@ -39,15 +54,20 @@ def estimate(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-4 <= abs(value) < 1e4 else f"{value:.3e}"
 
 
+def _null(record: Finding) -> str:
+    """NaN stands for the several values of one table."""
+    return "the null value" if math.isnan(record.value) else f"{record.value:g}"
+
+
 def level(record: Finding) -> str:
-    against = f" against {record.value:g}" if record.value else ""
+    against = f" against {_null(record)}" if record.value else ""
     return f"at the {100 * record.alpha:g}% level{against}"
 
 
 def conclusion(record: Finding) -> str:
     """The conclusion under audit, for titles and row labels."""
     if record.target == "sign":
-        return "sign" if record.value == 0 else f"side of {record.value:g}"
+        return "sign" if record.value == 0 else f"side of {_null(record)}"
     return f"{record.target.replace('_', ' ')} {level(record)}"
 
 
@@ -59,7 +79,7 @@ def overturning(record: Finding) -> str:
         return f"reverse the estimate and make it significant {level(record)}"
     if record.value == 0:
         return "bring the estimate to zero or reverse its sign"
-    return f"bring the estimate to or across {record.value:g}"
+    return f"bring the estimate to or across {_null(record)}"
 
 
 def sentence(record: Finding) -> str:
@@ -67,7 +87,9 @@ def sentence(record: Finding) -> str:
     if record.upper == 0:
         state = "is not identified" if record.outcome == "unidentified" else "equals its null value"
         return f"On the full sample {subject} {state}, so there is no conclusion to overturn."
-    if record.upper is None or 1 < record.upper == record.nobs:
+    if record.upper is None or (
+        1 < record.upper == record.nobs and record.outcome == "unidentified"
+    ):
         missed = f"For {subject}, no proper subset of {sample} was found whose removal would "
         missed += overturning(record)
         if record.lower >= record.nobs:

@@ -4,16 +4,39 @@ import math
 
 import numpy as np
 
-from ..models.prepared import PreparedModel
+from ..models.prepared import PreparedModel, Question
+from ..proofs.range_end import End
 from ..search.ledger import Bounds
 from .coefficient_stability import CoefficientStability
+from .range_record import RangeRecord
 
 MISTAKEN_ERRORS = (
     "statsmodels' cluster errors for IV2SLS use the regressors where their fitted values belong."
 )
 
 
-def build_record(prepared: PreparedModel, column: int, bounds: Bounds) -> CoefficientStability:
+def build_ranges(
+    question: Question, counts: list[int], estimate: float, lows: list[End], highs: list[End]
+) -> list[RangeRecord]:
+    prepared, column = question
+    return [
+        RangeRecord(
+            question.name,
+            column,
+            question.contrast,
+            count,
+            estimate,
+            low,
+            high,
+            tuple(prepared.labels(end.dropped) for end in (low, high)),
+            tuple(prepared.positions(end.dropped) for end in (low, high)),
+        )
+        for count, low, high in zip(counts, lows, highs, strict=True)
+    ]
+
+
+def build_record(question: Question, bounds: Bounds) -> CoefficientStability:
+    prepared, column = question
     settings, dropped, verdict = prepared.settings, bounds.dropped, bounds.verdict
     name = prepared.model.names[column]
     fitted = float(prepared.model.params[column])
@@ -24,9 +47,9 @@ def build_record(prepared: PreparedModel, column: int, bounds: Bounds) -> Coeffi
         value=settings.value,
         alpha=settings.alpha,
         estimate=fitted if agrees else bounds.estimate,
-        nobs=prepared.n_units,
+        nobs=prepared.n_droppable,
         unit="group" if prepared.grouping else "row",
-        lower=int(bounds.lower),
+        lower=min(int(bounds.lower), prepared.n_droppable + 1),
         upper=None if dropped is None else len(dropped),
         fractional_lower=bounds.fractional_lower,
         fractional_upper=None if bounds.kept is None else float(np.sum(1 - bounds.kept)),
@@ -45,6 +68,7 @@ def build_record(prepared: PreparedModel, column: int, bounds: Bounds) -> Coeffi
         _column=column,
         _proof=bounds.proof,
         _prepared=prepared,
+        _contrast=question.contrast,
     )
 
 
@@ -64,14 +88,19 @@ def _notes(
     elif bounds.lower == 1 and bounds.stopped != "exact":
         notes.append("No lower bound above 1 was proved.")
     if bounds.verdict is None:
-        everything = bounds.lower > prepared.n_units
+        everything = bounds.lower > prepared.n_droppable
         notes.append("No set can overturn it." if everything else "No overturning set was found.")
     elif bounds.dropped is not None and 1 < len(bounds.dropped) == prepared.n_units:
         proved = bounds.lower == prepared.n_units
         notes.append(
             f"No set short of the whole sample {'overturns it' if proved else 'was found'}."
         )
-    if bounds.obstacle and bounds.stopped != "exact" and bounds.lower <= prepared.n_units:
+    elif bounds.verdict.outcome == "unidentified":
+        notes.append("This set only ends identification. Use `protect=` to ask about the rest.")
+    if prepared.protected is not None:
+        count, kind = int(prepared.protected.sum()), "group" if prepared.grouping else "row"
+        notes.append(f"{count:,} protected {kind}{' is' if count == 1 else 's are'} never dropped.")
+    if bounds.obstacle and bounds.stopped != "exact" and bounds.lower <= prepared.n_droppable:
         notes.append(bounds.obstacle)
     if bounds.verdict and bounds.verdict.route:
         notes.append(f"The dropped set acts through the {bounds.verdict.route}.")

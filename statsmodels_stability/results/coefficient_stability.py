@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.arrays import Ints
+from ..design.arrays import Floats, Ints
 from ..models.prepared import PreparedModel
+from ..models.views import Contrast
 from ..proofs.certificates import Proof
 from ..report import plots, wording
 from ..report.finding import Finding
@@ -25,7 +26,7 @@ class CoefficientStability(Finding):
     Attributes
     ----------
     name : str
-        The coefficient.
+        The coefficient or contrast.
     target : str
         The conclusion that was audited.
     value, alpha : float
@@ -33,7 +34,8 @@ class CoefficientStability(Finding):
     estimate : float
         The fitted coefficient; NaN if it is not identified.
     nobs : int
-        The rows, or groups, that could be dropped. Rows of zero weight do not count.
+        The rows, or groups, that could be dropped. Protected ones, and rows of zero weight, do
+        not count.
     unit : {"row", "group"}
         What `nobs` and the bounds count.
     lower : int
@@ -72,6 +74,7 @@ class CoefficientStability(Finding):
     _column: int
     _proof: Proof | None = None
     _prepared: PreparedModel | None = None
+    _contrast: Floats | None = None
 
     def __post_init__(self) -> None:
         for array in (self.weights, self.dropped_positions):
@@ -120,7 +123,11 @@ class CoefficientStability(Finding):
             difference of the means in standard deviations of the whole sample.
         """
         prepared, positions = self._witnessed()
-        return compare_rows(prepared.model, positions, self._column, prepared.roles.excluded)
+        whole = prepared.whole or prepared
+        audited = (
+            [self._column] if self._contrast is None else np.flatnonzero(self._contrast).tolist()
+        )
+        return compare_rows(whole.model, positions, audited, whole.roles.excluded)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the estimate as the dropped units go, most influential first.
@@ -181,10 +188,17 @@ class CoefficientStability(Finding):
             )
         return self._prepared, self.dropped_positions
 
+    def _within(self, whole: PreparedModel | None) -> PreparedModel | None:
+        """The prepared model that this record is about, given the one that was fitted."""
+        if whole is None or self._contrast is None:
+            return whole
+        return whole.about(Contrast(self.name, self._contrast, self.value), self._column)
+
     def _state(self, with_model: bool) -> dict[str, Any]:
         return pickling.stamped(
             fields={field.name: getattr(self, field.name) for field in fields(Finding)},
             column=self._column,
+            contrast=self._contrast,
             proof=encode_proof(self._proof),
             model=pickling.encode_model(self._prepared if with_model else None),
         )
@@ -195,10 +209,9 @@ class CoefficientStability(Finding):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "version" in state else migration.upgrade_record(state)
         pickling.check_version(state)
-        proof, prepared = decode_proof(state["proof"]), pickling.decode_model(state["model"])
-        vars(self).update(
-            state["fields"], _column=state["column"], _proof=proof, _prepared=prepared
-        )
+        own = {"_proof": decode_proof(state["proof"]), "_contrast": state.get("contrast")}
+        vars(self).update(state["fields"], _column=state["column"], **own)
+        vars(self).update(_prepared=self._within(pickling.decode_model(state["model"])))
         self.__post_init__()
 
     def __str__(self) -> str:

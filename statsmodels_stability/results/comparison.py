@@ -8,9 +8,9 @@ from ..models.fitted import FittedModel
 
 
 def compare_rows(
-    model: FittedModel, dropped_positions: Ints, audited: int, excluded: list[int]
+    model: FittedModel, dropped_positions: Ints, audited: list[int], excluded: list[int]
 ) -> pd.DataFrame:
-    shown = sorted({audited, *model.default_columns()})
+    shown = sorted({*audited, *model.default_columns()})
     columns = [model.endog, model.exog[:, shown]]
     names = [model.outcome_name, *(model.names[column] for column in shown)]
     if model.instrument is not None:

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from ..models.libraries import read_model
 from ..models.prepared import PreparedModel
 from ..report import plots
 from ..report.section import stability_section
@@ -16,7 +15,7 @@ from ..support.process import one_thread
 from ..support.settings import Settings, number
 from ..support.suggestions import suggestion
 from .coefficient_stability import CoefficientStability
-from .saving import file_format, migration, pickling, provenance
+from .saving import file_format, json_file, migration, pickling, provenance
 from .verification import StabilityVerification, verify
 
 _FRAME_COLUMNS = [
@@ -36,7 +35,7 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         records: Iterable[CoefficientStability],
         settings: Settings,
         description: dict[str, Any] | None = None,
-        format_version: int = file_format.VERSION,
+        format_version: int = json_file.VERSION,
     ) -> None:
         self._records = {record.name: record for record in records}
         self._settings, self._format_version = settings, format_version
@@ -155,23 +154,19 @@ class StabilityResults(Mapping[str, CoefficientStability]):
             If the data differ, a bound does not follow, or checking it needs more `effort`.
         """
         effort = number("effort", effort, lambda e: e > 0, "a positive number, such as 100")
-        model, description = read_model(results, self._settings.is_test), self._description()
-        try:
-            prepared, identical = provenance.rebuild(model, self._settings, description)
-        except (LookupError, AttributeError, TypeError, ArithmeticError) as error:
-            raise ValueError(
-                f"The audit's description of its data is damaged ({error!r}). Get an intact copy."
-            ) from None
+        prepared, identical = provenance.matched(results, self._settings, self._description())
         with one_thread():
             report = verify(self.values(), prepared, identical, self._format_version, effort)
         self._records = {
-            n: r if r._prepared else replace(r, _prepared=prepared) for n, r in self.items()
+            n: r if r._prepared else replace(r, _prepared=r._within(prepared))
+            for n, r in self.items()
         }
         return report
 
     @property
     def _prepared(self) -> PreparedModel | None:
-        return next(iter(self.values()))._prepared
+        prepared = next(iter(self.values()))._prepared
+        return prepared and (prepared.whole or prepared)
 
     def _description(self) -> dict[str, Any]:
         if self._saved_description is not None:
@@ -195,7 +190,7 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         for saved in state["records"]:
             record = object.__new__(CoefficientStability)
             record.__setstate__(saved)
-            self._records[record.name] = replace(record, _prepared=prepared)
+            self._records[record.name] = replace(record, _prepared=record._within(prepared))
         self._settings, self._format_version = (
             Settings(**state["settings"]),
             state["format_version"],
@@ -210,6 +205,8 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         same_groups = (
             isinstance(groups, str) and groups == grouping.column if grouping else groups is None
         )
+        if self._prepared.protected is not None or wanted.pop("protect", None) is not None:
+            return False
         return same_groups and all(getattr(self._settings, k, None) == v for k, v in wanted.items())
 
     def __repr__(self) -> str:

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .. import costs
-from ..design.arrays import Ints
+from ..design.arrays import Floats, Ints
 from ..design.levels import Levels
+from ..design.problem import Problem
 from ..models.prepared import PreparedModel
+from ..models.views import Contrast
 from ..proofs.allowance import Allowance, TooMuchWork
 from ..proofs.certificates import Proof
 from ..proofs.conclusions.base import Conclusion
@@ -38,7 +40,7 @@ class StabilityVerification:
         self, frame: pd.DataFrame, identical_data: bool, notes: Iterable[str] = ()
     ) -> None:
         self._frame, self._notes = frame, list(notes)
-        self.complete = bool((frame["checked_lower"] == frame["lower"]).all())
+        self.complete = "lower" not in frame or bool((frame.checked_lower == frame.lower).all())
         self.identical_data = identical_data
 
     def summary_frame(self) -> pd.DataFrame:
@@ -47,7 +49,8 @@ class StabilityVerification:
         Returns
         -------
         DataFrame
-            For each coefficient: `lower`, `checked_lower`, `upper` and `lower_method`.
+            For each coefficient: `lower`, `checked_lower`, `upper` and `lower_method`. For a
+            range, its own frame.
         """
         return self._frame.copy()
 
@@ -70,16 +73,19 @@ def _require(holds: Any, otherwise: str) -> None:
 
 def verify(
     records: Iterable[CoefficientStability],
-    prepared: PreparedModel,
+    whole: PreparedModel,
     identical: bool,
     version: int,
     effort: float,
 ) -> StabilityVerification:
     rows, notes = {}, []
     for record in records:
-        columns = range(len(prepared.model.names))
-        if record._column not in columns or prepared.model.names[record._column] != record.name:
-            raise _failure(record, "it names another column")
+        try:
+            prepared = question_of(
+                whole, record.name, record._column, record._contrast, record.value
+            )
+        except NotProved as error:
+            raise _failure(record, str(error)) from None
         conclusion = conclusion_about(prepared, record._column)
         settings = prepared.settings
         claimed = max(1.0, settings.effort) * (1 if settings.gap else costs.EXACT_EFFORT)
@@ -104,6 +110,39 @@ def verify(
         rows, "index", columns=["lower", "checked_lower", "upper", "lower_method"]
     )
     return StabilityVerification(frame, identical, notes)
+
+
+def question_of(
+    whole: PreparedModel, name: str, column: int, contrast: Floats | None, value: float
+) -> PreparedModel:
+    """The prepared model in which `column` is the coefficient or contrast that was saved."""
+    names = whole.model.names
+    _require(column in range(len(names)), "it names another column")
+    if contrast is None:
+        _require(names[column] == name and value == whole.settings.value, "it names another column")
+        return whole
+    fits = contrast.shape == (len(names),) and np.isfinite(contrast).all() and contrast[column]
+    _require(fits, "its contrast does not fit the model")
+    # Under a coefficient's name it could pass for that coefficient.
+    _require(
+        name not in names or contrast.tolist() == [n == name for n in names],
+        "its contrast has a coefficient's name",
+    )
+    return whole.about(Contrast(name, contrast, value), column)
+
+
+def check_set(prepared: PreparedModel, labels: pd.Index, positions: Ints) -> Ints:
+    """The units at these positions, if they are whole, may be dropped and have these labels."""
+    units: Ints = np.unique(prepared.unit_of_row[positions])
+    whole = (units >= 0).all() and np.array_equal(prepared.positions(units), positions)
+    _require(
+        whole and len(units) == len(labels), f"its positions are not {len(labels)} whole units"
+    )
+    saved, found = (encode_index(index)["labels"] for index in (labels, prepared.labels(units)))
+    _require(saved == found, "its labels are not those of its positions in these data")
+    protected = prepared.protected is not None and prepared.protected[units].any()
+    _require(not protected, "its set holds a protected unit")
+    return units
 
 
 def _failure(record: CoefficientStability, reason: str) -> ValueError:
@@ -136,25 +175,17 @@ def _check_witness(
 ) -> list[str]:
     """Check the full fit and the dropped set. Returns a note on any figure that is outdated."""
     _require(
-        record.nobs == prepared.n_units, f"there are {prepared.n_units} units, not {record.nobs}"
+        record.nobs == prepared.n_droppable,
+        f"there are {prepared.n_droppable} units, not {record.nobs}",
     )
     fit = conclusion.problem.full_fit
-    _check_estimate(record.estimate, fit.estimate, conclusion, "estimate")
+    check_estimate_is(record.estimate, fit.estimate, conclusion.problem, "estimate")
     _check_pvalue(record.pvalue, prepared.pvalue(record._column) if fit.identified else None)
     if record.dropped is None or record.dropped_positions is None:
         _require(record.estimate_after is record.pvalue_after is None, "it has no set")
         return []
-    units: Ints = np.unique(prepared.unit_of_row[record.dropped_positions])
-    whole = (units >= 0).all() and np.array_equal(
-        prepared.positions(units), record.dropped_positions
-    )
-    _require(
-        whole and len(units) == record.upper, f"its positions are not {record.upper} whole units"
-    )
-    labels = (encode_index(index)["labels"] for index in (record.dropped, prepared.labels(units)))
-    _require(
-        next(labels) == next(labels), "its labels are not those of its positions in these data"
-    )
+    units = check_set(prepared, record.dropped, record.dropped_positions)
+    _require(len(units) == record.upper, f"its positions are not {record.upper} whole units")
     verdict = conclusion.saved_verdict(units) if len(units) else conclusion.settled()
     if verdict is None:
         raise NotProved(f"dropping its set of {record.upper} does not overturn the conclusion")
@@ -162,7 +193,7 @@ def _check_witness(
         (verdict.outcome, verdict.route) == (record.outcome, record.route),
         "its set has another outcome",
     )
-    _check_estimate(record.estimate_after, verdict.estimate, conclusion, "estimate_after")
+    check_estimate_is(record.estimate_after, verdict.estimate, conclusion.problem, "estimate_after")
     try:
         _check_pvalue(record.pvalue_after, verdict.pvalue)
     except NotProved:
@@ -180,8 +211,7 @@ def _check_witness(
     return []
 
 
-def _check_estimate(claimed: float | None, found: float, conclusion: Conclusion, name: str) -> None:
-    problem = conclusion.problem
+def check_estimate_is(claimed: float | None, found: float, problem: Problem, name: str) -> None:
     noise = 1e-9 * np.abs(problem.y).max() / max(np.abs(problem.regressors[:, 0]).max(), 1e-300)
     slack = noise + 1e-5 * np.nan_to_num(abs(problem.full_fit.estimate))
     close = claimed is not None and np.isclose(

@@ -48,7 +48,7 @@ class Ledger:
         conclusion = self.conclusion
         confirm = conclusion.own_verdict if provisional else conclusion.verdict
         work = conclusion.verdict_work + (not provisional) * conclusion.library_work
-        return Witness(confirm, conclusion.problem.n_units, work, conclusion.widened)
+        return Witness(confirm, conclusion.problem.droppable, work, conclusion.widened)
 
     def _confirm_witness(self) -> None:
         if self._provisional:

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import costs
-from ..models.prepared import PreparedModel
+from ..models.prepared import PreparedModel, Question
 from ..proofs.conclusions.base import Verdict
 from ..proofs.conclusions.building import conclusion_about
+from ..proofs.range_end import End
 from ..support.process import one_thread
 from .ledger import Bounds
 from .one_coefficient import audit
+from .ranges import RangeSearch
 
 _SECONDS_BEFORE_BAR = 2.0
 
@@ -35,41 +37,82 @@ def _deadline(allowance: _Allowance) -> float:
 
 
 def run_audits(
-    prepared: PreparedModel, columns: list[int], started: float, n_jobs: int, progress: bool | None
+    questions: list[Question], started: float, n_jobs: int, progress: bool | None
 ) -> list[Bounds]:
+    def bounds_of(bounds: Bounds) -> tuple[int, int | None]:
+        return bounds.lower, None if bounds.dropped is None else len(bounds.dropped)
+
+    return _run(_audit_column, bounds_of, questions, started, n_jobs, progress)
+
+
+def run_ranges(
+    questions: list[Question], counts: list[int], started: float, n_jobs: int, progress: bool | None
+) -> list[tuple[float, list[End], list[End]]]:
+    """Each coefficient's estimate, and its low and high ends at each count."""
+    task = partial(_range_of_column, counts)
+    return _run(task, lambda _: (), questions, started, n_jobs, progress)
+
+
+def _run(
+    task: Callable[..., Any],
+    shown: Callable[[Any], tuple[Any, ...]],
+    questions: list[Question],
+    started: float,
+    n_jobs: int,
+    progress: bool | None,
+) -> list[Any]:
     workers = 1
-    if n_jobs != 1 and len(columns) > 1:
+    if n_jobs != 1 and len(questions) > 1:
         import joblib
 
         workers = joblib.effective_n_jobs(n_jobs)
         with one_thread():
-            prepared.share()
-    limit = prepared.settings.time_limit
+            for question in questions:
+                question.prepared.share()
+    limit = questions[0].prepared.settings.time_limit
     left = math.inf if limit is None else started + limit - time.time()
     allowance = _Allowance(uuid.uuid4().hex, left)
-    turns = [math.ceil((len(columns) - done) / workers) for done in range(len(columns))]
-    names = [prepared.model.names[column] for column in columns]
+    turns = [math.ceil((len(questions) - done) / workers) for done in range(len(questions))]
     found = []
-    with _progress_bar(len(columns), progress) as show:
+    with _progress_bar(len(questions), progress) as show:
         if workers == 1:
-            audits: Iterator[Bounds] = (
-                _audit_column(prepared, column, allowance, turn, partial(show, name, 0))
-                for column, turn, name in zip(columns, turns, names, strict=True)
+            answers: Iterator[Any] = (
+                task(*question, allowance, turn, partial(show, question.name, 0))
+                for question, turn in zip(questions, turns, strict=True)
             )
         else:
             calls = [
-                joblib.delayed(_audit_column)(prepared, column, allowance, turn)
-                for column, turn in zip(columns, turns, strict=True)
+                joblib.delayed(task)(*question, allowance, turn)
+                for question, turn in zip(questions, turns, strict=True)
             ]
             try:
                 pool = joblib.Parallel(n_jobs, return_as="generator")
             except ValueError:  # Some backends hand back their results only at the end.
                 pool = joblib.Parallel(n_jobs)
-            audits = pool(calls)
-        for bounds, name in zip(audits, names, strict=True):
-            found.append(bounds)
-            show(name, 1, bounds.lower, None if bounds.dropped is None else len(bounds.dropped))
+            answers = pool(calls)
+        for answer, question in zip(answers, questions, strict=True):
+            found.append(answer)
+            show(question.name, 1, *shown(answer))
     return found
+
+
+def _range_of_column(
+    counts: list[int],
+    prepared: PreparedModel,
+    column: int,
+    allowance: _Allowance,
+    turns_left: int,
+    report: Any = None,
+) -> tuple[float, list[End], list[End]]:
+    now = time.time()
+    seconds = (_deadline(allowance) - now) / turns_left
+    with one_thread(), np.errstate(all="ignore"):
+        problem = conclusion_about(prepared, column).problem
+        low, high = (
+            RangeSearch(problem, side, prepared.settings.effort).ends(counts, now + share * seconds)
+            for side, share in ((-1, 0.5), (1, 1.0))
+        )
+        return problem.full_fit.estimate, low, high
 
 
 def _audit_column(
@@ -99,8 +142,8 @@ def _unaudited(prepared: PreparedModel, column: int) -> Bounds | None:
     estimate, value = float(model.params[column]), prepared.settings.value
     if not model.plainly_differs(column, value):
         return None
-    if prepared.settings.target != "sign":
-        tested = not math.isnan(prepared.printed[column].pvalue(value))
+    if prepared.settings.is_test or prepared.protected is not None:
+        tested = not math.isnan(prepared.pvalue(column) or 0.0)
         return Bounds(estimate, 1, "none", None, None, None, "time_limit") if tested else None
     everything, nothing_left = np.arange(prepared.n_units), Verdict("unidentified", math.nan)
     fractional = model.instrument is None
@@ -131,8 +174,9 @@ def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[..., N
         total=total, desc="Stability", unit="coef", delay=delay, miniters=0, leave=False
     ) as bar:
 
-        def show(name: str, finished: int, lower: int, upper: Any) -> None:
-            bar.set_postfix_str(f"{name}: {lower} to {upper or '?'}", refresh=False)
+        def show(name: str, finished: int, lower: Any = None, upper: Any = None) -> None:
+            text = name if lower is None else f"{name}: {lower} to {upper or '?'}"
+            bar.set_postfix_str(text, refresh=False)
             bar.update(finished)
             if finished and progress:
                 bar.refresh()

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from saved_cases import CASES
 
 from statsmodels_stability import StabilityResults
-from statsmodels_stability.results.saving import file_format
+from statsmodels_stability.results.saving import json_file
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "v1"
 EXTREMES = [0, -1, 5e-322, 1e-200, 1e-44, 1e38, 1e200, 10**30, float("inf"), float("nan")]
@@ -105,7 +105,7 @@ def test_size_is_limited(tmp_path, monkeypatch):
     (tmp_path / "tall.json").write_text(text.replace('"rows": 51', '"rows": 100000000000'))
     with pytest.raises(ValueError, match="rows times its records"):
         StabilityResults.from_json(tmp_path / "tall.json")
-    monkeypatch.setattr(file_format, "MOST_BYTES", 1000)
+    monkeypatch.setattr(json_file, "MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="the most that is read"):
         StabilityResults.from_json(FIXTURES / "cones.json")
 

@@ -1,13 +1,12 @@
 """A statsmodels fit behind the adapter interface."""
 
-import math
-
 import numpy as np
 
 from ... import costs
+from ...design.arrays import Floats, Ints
 from ...design.inference import COVARIANCES, Covariance, Printed
 from ...support.process import silenced
-from ..fitted import Refit, Subsample
+from ..fitted import FAILED, Refit, Subsample
 from . import reading
 from .data import StatsmodelsData
 from .refitting import refit
@@ -50,16 +49,37 @@ class StatsmodelsFit(StatsmodelsData):
         return refit(self, kept, with_formula=True)
 
     def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
-        failed = Printed(math.nan, math.nan, math.nan)
+        try:
+            with silenced():
+                results, positions = self._refit_for_figures(kept, quick)
+                found = [*reading.printed(results), FAILED]
+        except (ValueError, ZeroDivisionError):  # LinAlgError is a ValueError.
+            return [FAILED] * len(self.names)
+        return [found[position] for position in positions]
+
+    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+        used: Ints = np.flatnonzero(weights)
+        params, covariance, own, places = self.params, self.covariance_matrix, self.printed, used
+        try:
+            with silenced():
+                if kept is not None:
+                    results, positions = self._refit_for_figures(kept, quick=True)
+                    params, covariance = (
+                        np.asarray(results.params),
+                        np.asarray(results.cov_params()),
+                    )
+                    own, places = reading.printed(results), positions[used]
+                if covariance is None or (places < 0).any():
+                    return FAILED
+                variance = weights[used] @ covariance[np.ix_(places, places)] @ weights[used]
+                return Printed(
+                    float(weights[used] @ params[places]), float(np.sqrt(variance)), own[0].df
+                )
+        except (ValueError, ZeroDivisionError):
+            return FAILED
+
+    def _refit_for_figures(self, kept: Subsample, quick: bool) -> Refit:
         # Other contrasts than dummies change with their levels, and so does the rounding.
         products = self.levels.products if self.levels else []
         recoded = any(coding.contrasts is not None for _, codings in products for coding in codings)
-        try:
-            with silenced():
-                results, positions = refit(
-                    self, kept, recoded, quick and costs.is_slow_fit(*self.exog.shape)
-                )
-                found = [*reading.printed(results), failed]
-        except (ValueError, ZeroDivisionError):  # LinAlgError is a ValueError.
-            return [failed] * len(self.names)
-        return [found[position] for position in positions]
+        return refit(self, kept, recoded, quick and costs.is_slow_fit(*self.exog.shape))

@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
+from ...design.arrays import Floats
 from ...design.levels import Levels
 from ...support.process import silenced
 from ..fitted import FittedModel
@@ -24,9 +25,10 @@ class StatsmodelsData(FittedModel):
     pickled = (
         *FittedModel.pickled,
         *("dtypes", "inverse_gram", "cov_type", "cov_kwds", "use_t", "method", "has_constant"),
-        "is_weighted",
+        *("is_weighted", "covariance_matrix"),
     )
     right_side: Formula | None = None
+    covariance_matrix: Floats | None = None
 
     @staticmethod
     def owns(results: Any) -> bool:
@@ -82,6 +84,7 @@ class StatsmodelsData(FittedModel):
         self.right_side = Formula.of(spec) if whole else None
         self.terms = self.right_side.terms() if self.right_side else []
         self.printed = reading.printed(results) if tested else []
+        self.covariance_matrix = reading.covariance_matrix(results) if tested else None
 
     def __getstate__(self) -> dict[str, Any]:
         # patsy's design information cannot be pickled, so what it tells is taken first.

@@ -163,3 +163,10 @@ def printed(results: Any) -> list[Printed]:
         else figures._replace(error=math.nan)
         for figures, shown in zip(found, cached["pvalues"], strict=True)
     ]
+
+
+def covariance_matrix(results: Any) -> Floats:
+    results = copy.copy(unwrap(results))
+    results._cache = dict(results._cache)
+    with silenced():
+        return np.asarray(results.cov_params(), dtype=float)

@@ -31,6 +31,7 @@ from ..conditions import Determinant
 BATCH = 2**16
 _PAIRS_A_BATCH = 1024
 _MOST_COLUMNS = 9
+_PROTECTED_COUNT = 2.0**24
 _LARGEST_SYSTEM = 2e7
 
 
@@ -82,7 +83,8 @@ def between(first: Floats, second: Floats) -> Floats:
 class System:
     """The products `A_j * Z_l`, summed within each unit, in a basis that the data alone fix.
 
-    Identical rows share one entry, and `counts` then says how many each stands for.
+    Identical rows share one entry, and `counts` then says how many each stands for. The protected
+    units share one too, cut into so many parts that dropping a few changes nothing.
     """
 
     def __init__(self, condition: Determinant) -> None:
@@ -103,6 +105,9 @@ class System:
         if self.repeats:
             self.residual_basis = self.residual_basis[self.repeats.firsts]
             self.instrument_basis = self.instrument_basis[self.repeats.firsts]
+        self.droppable = condition.problem.droppable
+        if not self.droppable.all():
+            self.counts = np.append(np.ones(condition.problem.n_droppable), _PROTECTED_COUNT)
         self.products = self._outer(self.residual_basis, self.instrument_basis)
 
     def total(self, terms: Floats) -> Floats:
@@ -111,9 +116,15 @@ class System:
 
     def _outer(self, first: Floats, second: Floats) -> Floats:
         per_unit = self.condition.problem.per_unit
-        return np.ascontiguousarray(
-            np.vstack([per_unit(column[:, None] * second).T for column in first.T])
-        )
+        products = np.vstack([per_unit(column[:, None] * second).T for column in first.T])
+        if not self.droppable.all():
+            share = products[:, ~self.droppable].sum(axis=1) / _PROTECTED_COUNT
+            products = np.column_stack([products[:, self.droppable], share])
+        return np.ascontiguousarray(products)
+
+    @property
+    def _count(self) -> float:
+        return self.n_units if self.counts is None else float(self.counts.sum())
 
     def errors(self, rounding: float) -> Floats:
         """A bound on the rounding in each product."""
@@ -124,7 +135,7 @@ class System:
     def _spread(self) -> tuple[Floats, Floats, Floats]:
         """The products' totals, a factor of their covariance, and their lengths."""
         totals, roots = self.total(self.products), 1 if self.counts is None else self.counts**0.5
-        centred = (self.products - totals[:, None] / self.n_units) * roots
+        centred = (self.products - totals[:, None] / self._count) * roots
         factor = np.asarray(np.linalg.qr(centred.T, mode="r"))
         return totals, factor.T, np.sqrt(self.total(self.products**2))
 
@@ -136,7 +147,7 @@ class System:
         By Cauchy-Schwarz, removing `k` of `n` leaves at least `(n - k) mean - sqrt(k (1 - k/n)) S`,
         where `S` is the length of the centred terms.
         """
-        (totals, factor, lengths), count = self._spread, self.n_units
+        (totals, factor, lengths), count = self._spread, self._count
         blur = (total_errors + 1e-12 * lengths).reshape(self.dimension, -1)
         errors, sizes = np.abs(generators) @ blur / 2, np.abs(multipliers)
         bounds = np.zeros(len(pairs))
@@ -271,4 +282,4 @@ def check_cones(
             if not np.isfinite(terms).all():
                 return 0.0
             bound = least_removal(terms, signs[batch][short], system.counts).min(initial=bound)
-    return max(0.0, float(bound) * (1 - 1e-12))
+    return max(0.0, float(bound) * (1 - 1e-12) - 1e-7 * (not system.droppable.all()))

@@ -7,6 +7,7 @@ import numpy as np
 from ...design.arrays import Ints
 from ...design.inference import Printed
 from ...design.precision import check_precision
+from ...design.problem import Problem
 from ...models.prepared import PreparedModel
 from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test
 from .base import Conclusion
@@ -15,13 +16,17 @@ from .sign import Sign
 from .significance import Significance, SignificantReversal
 
 
+def sign_of(problem: Problem) -> Sign:
+    return Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
+
+
 def conclusion_about(prepared: PreparedModel, column: int) -> Conclusion:
     """The conclusion about one coefficient, once the fit's figures for it are reproduced."""
     problem, model = prepared.problem(column), prepared.model
     check_precision(problem, model.names[column])
     estimate = problem.full_fit.estimate
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
-    sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
+    sign = sign_of(problem)
     if prepared.inference is None:
         return sign
     shown, doubt = prepared.printed[column], LEAST_DOUBT

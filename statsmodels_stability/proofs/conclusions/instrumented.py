@@ -35,7 +35,7 @@ class InstrumentedSign(Sign):
 
     @property
     def numerator(self) -> Numerator | None:
-        return self.minor(0) if self.just_identified else None
+        return self.minor(0) if self.just_identified and self.problem.protected is None else None
 
     def verdict(self, dropped: Ints) -> Verdict | None:
         verdict = super().verdict(dropped)

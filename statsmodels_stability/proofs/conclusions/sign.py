@@ -22,7 +22,7 @@ class Sign(Conclusion):
 
     @property
     def numerator(self) -> Numerator | None:
-        return Numerator(self.problem, [1], [0])
+        return Numerator(self.problem, [1], [0]) if self.problem.protected is None else None
 
     def verdict(self, dropped: Ints) -> Verdict | None:
         problem = self.problem

@@ -29,6 +29,7 @@ def check_version(state: dict[str, Any]) -> None:
 def encode_model(prepared: PreparedModel | None) -> dict[str, Any] | None:
     if prepared is None:
         return None
+    prepared = prepared.whole or prepared
     model, levels = prepared.model, prepared.model.levels
     fields = {name: getattr(model, name) for name in model.pickled}
     fields |= {
@@ -42,7 +43,13 @@ def encode_model(prepared: PreparedModel | None) -> dict[str, Any] | None:
     }
     grouping = prepared.grouping and tuple(prepared.grouping._replace(lost=prepared.unit_of_lost))
     settings = asdict(prepared.settings)
-    return {"library": model.library, "fields": fields, "settings": settings, "groups": grouping}
+    return {
+        "library": model.library,
+        "fields": fields,
+        "settings": settings,
+        "groups": grouping,
+        "protected": prepared.protected,
+    }
 
 
 def decode_model(state: dict[str, Any] | None) -> PreparedModel | None:
@@ -61,4 +68,6 @@ def decode_model(state: dict[str, Any] | None) -> PreparedModel | None:
         )
     vars(model).update(fields)
     grouping = state["groups"] and Grouping(*state["groups"])
-    return PreparedModel(model, Settings(**state["settings"]), grouping)
+    prepared = PreparedModel(model, Settings(**state["settings"]), grouping)
+    prepared.protected = state.get("protected")
+    return prepared

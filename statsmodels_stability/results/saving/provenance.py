@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...models.fitted import FittedModel
 from ...models.grouping import Grouping, resolve_groups
+from ...models.libraries import read_model
 from ...models.prepared import PreparedModel
 from ...support.settings import Settings
 from .fingerprint import compare, fingerprint
@@ -26,6 +27,7 @@ def describe(prepared: PreparedModel) -> dict[str, Any]:
         "fingerprint": fingerprint(prepared.model),
         "test": _test(prepared.model) if tested else None,
         "groups": groups,
+        "protected": None if prepared.protected is None else np.flatnonzero(prepared.protected),
     }
 
 
@@ -47,10 +49,28 @@ def _digest(codes: Any) -> str:
     return hashlib.sha256(pd.factorize(np.array(codes))[0].astype("<i8").tobytes()).hexdigest()
 
 
-def rebuild(
+def sentences(data: dict[str, Any]) -> list[str]:
+    return []
+
+
+def matched(results: Any, settings: Settings, data: dict[str, Any]) -> tuple[PreparedModel, bool]:
+    """The prepared model that `data` describes, and whether the arrays match it bit for bit."""
+    model = read_model(results, settings.is_test)
+    try:
+        prepared, identical = _rebuild(model, settings, data)
+        if data.get("protected") is not None:
+            prepared.protected = np.zeros(prepared.n_units, dtype=bool)
+            prepared.protected[data["protected"]] = True
+    except (LookupError, AttributeError, TypeError, ArithmeticError) as error:
+        raise ValueError(
+            f"The audit's description of its data is damaged ({error!r}). Get an intact copy."
+        ) from None
+    return prepared, identical
+
+
+def _rebuild(
     model: FittedModel, settings: Settings, data: dict[str, Any]
 ) -> tuple[PreparedModel, bool]:
-    """The prepared model that `data` describes, and whether the arrays match it bit for bit."""
     identical = compare(data["fingerprint"], fingerprint(model))
     if settings.is_test:
         test, audited = _test(model), dict(data["test"])

@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 
+import numpy as np
+
 from ...design.arrays import Ints
 from ...design.problem import Problem
 from ...proofs.certificates import Certificate
@@ -35,6 +37,10 @@ class Climb(ABC):
     @abstractmethod
     def start_from(self, other: "Climb", positions: Ints) -> None:
         """Take over the tuning of a search on more units, among which these are at `positions`."""
+
+    def take_over(self, other: "Climb") -> None:
+        """Go on from a search on the same units and controls, with another outcome."""
+        self.start_from(other, np.arange(self._problem.n_units))
 
     def sharpen_screen(self) -> Iterator[float]:
         """Trade the latest attempt for one whose screen lets fewer sets through."""

@@ -157,9 +157,10 @@ class ConeSearch:
     def _per_unit(self, shares: Floats) -> Floats:
         """Take each class's share from its first rows."""
         repeats = self._system.repeats
+        removed, droppable = np.zeros(self._system.n_units), self._system.droppable
         if repeats is None:
-            return shares
-        removed = np.zeros(self._system.n_units)
+            removed[droppable] = shares[: droppable.sum()]
+            return removed
         for entry in np.flatnonzero(shares).tolist():
             rows = repeats.rows(entry)
             removed[rows] = np.clip(shares[entry] * len(rows) - np.arange(len(rows)), 0, 1)

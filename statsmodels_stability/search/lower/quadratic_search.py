@@ -87,6 +87,14 @@ class QuadraticSearch(Climb):
         if isinstance(other, QuadraticSearch):
             self._tuning = other._tuning
 
+    def take_over(self, other: Climb) -> None:
+        if isinstance(other, QuadraticSearch) and not isinstance(self._condition, Projection):
+            self._tuning, self._majorant = other._tuning, other._majorant
+            self._layouts = {
+                key: (relaxation(self._condition, polarised.cells), ladder)
+                for key, (polarised, ladder) in other._layouts.items()
+            }
+
     def attempt(self, k: int, quick: bool = False) -> Generator[float, None, float]:
         self.last = self.screen = self._bound = None
         if k >= self._problem.n_units:
@@ -113,12 +121,12 @@ class QuadraticSearch(Climb):
             if self._certified >= self._highest:
                 return
             yield After(costs.retuning_wait(self._problem, k, self._certified / self._highest))
-            used = yield from self._retune(k)
+            used = yield from self.retune(k)
             if self._certified < k:
                 return
             k = math.ceil(k / math.sqrt(min(max(used, 0.5), 1.0)))
 
-    def _retune(self, k: int) -> Generator[float, None, float]:
+    def retune(self, k: int) -> Generator[float, None, float]:
         """Change one choice at a time until `k` is certified. Returns the best share used."""
         tried = {self._tuning: (yield from self._attempt(self._tuning, k))}
         improved = True

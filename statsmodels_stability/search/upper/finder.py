@@ -54,7 +54,10 @@ class Finder:
             if witness.offer(units, "degenerate set"):
                 yield from first.improve(units, "exchange")
             yield 0.0
-        if self._ledger.conclusion.falls_unidentified and 2 < witness.size <= self._problem.n_units:
+        if (
+            self._ledger.conclusion.falls_unidentified
+            and 2 < witness.size <= self._problem.n_droppable
+        ):
             for work, found in carrying_sets(self._problem, self._full, witness.size - 1):
                 if found is not None and witness.offer(found, "degenerate set"):
                     yield from first.improve(found, "degenerate set")
@@ -69,7 +72,7 @@ class Finder:
         witness, searches = self._witness, self._searches
         is_test = isinstance(searches[0].objective, Statistic)
         yield After(costs.restart_wait(self._problem, 0, is_test))
-        size = min(witness.size, self._problem.n_units // 2 + 1)
+        size = min(witness.size, self._problem.n_droppable // 2 + 1)
         starts = tilted_sets(self._problem, self._full, size)
         for attempt in itertools.count():
             yield After(costs.restart_wait(self._problem, attempt, is_test))

@@ -81,7 +81,7 @@ class FractionalWitness:
                 else None
             )
 
-        witness = Witness(confirm, problem.n_units, costs.refit(problem))
+        witness = Witness(confirm, problem.droppable, costs.refit(problem))
         yield from LocalSearch(problem, self.objective, witness).improve(
             np.zeros(0, dtype=np.intp), "greedy"
         )

@@ -63,6 +63,7 @@ class LocalSearch:
         for turn in range(_MOST_SETTLING):
             value, kept = self.objective.value(sweep), sweep.kept
             harm = np.nan_to_num(problem.per_unit(self.objective.changes(sweep)) * (1 - 2 * kept))
+            harm[~problem.droppable] = 0.0
             start = value + float(harm[sweep.dropped].sum())
             order = largest(harm, _enough(start, harm))
             size = _needed(start, -harm[order]) + 1
@@ -79,7 +80,7 @@ class LocalSearch:
     def greedy(self, sweep: Sweep, method: str, limit: int) -> Search:
         """Drop the most harmful unit until the conclusion falls, or `limit` units have gone."""
         spent, refusals = 0.0, 0
-        while (count := sweep.count) < min(limit, self.problem.n_units):
+        while (count := sweep.count) < min(limit, self.problem.n_droppable):
             value = self.objective.value(sweep)
             if value <= 0:
                 if count >= self.witness.size or self.witness.offer(sweep.dropped, method):
@@ -101,7 +102,7 @@ class LocalSearch:
                 spent += work
                 yield work + self.witness.take_work()
             else:
-                order = largest(-changes, min(limit, self.problem.n_units) - count)
+                order = largest(-changes, min(limit, self.problem.n_droppable) - count)
                 needed = _needed(value, changes[order])
                 batch = max(1, min(needed // 3, count + 32), refusals * count // 8)
                 sweep = Sweep.without(self.problem, np.r_[sweep.dropped, order[:batch]])
@@ -118,7 +119,7 @@ class LocalSearch:
                 return sweep
             trial = self._move(sweep, among=0)
             yield self._move_work
-            trial = yield from self._swap(trial, depth)
+            trial = yield from self.swap(trial, depth)
             if self.objective.value(trial) > 0:
                 return sweep
             sweep = trial
@@ -128,6 +129,7 @@ class LocalSearch:
         value = np.inf
         for _ in range(12):
             harm = self.problem.per_unit(self.objective.changes(sweep)) * (1 - 2 * sweep.kept)
+            harm[~self.problem.droppable] = -np.inf
             trial = Sweep.without(self.problem, largest(harm, size))
             yield trial.work + self._ranking_work
             if not self.objective.value(trial) < value:
@@ -149,7 +151,7 @@ class LocalSearch:
         """The change on toggling each unit whose weight is `among`, and infinity elsewhere."""
         changes = self.problem.per_unit(self.objective.changes(sweep))
         changes[np.isnan(changes)] = 1e300
-        changes[sweep.kept != among] = np.inf
+        changes[(sweep.kept != among) | ~self.problem.droppable] = np.inf
         return changes
 
     def _move(self, sweep: Sweep, among: int) -> Sweep:
@@ -183,10 +185,10 @@ class LocalSearch:
         yield self.witness.take_work()
         return sweep
 
-    def _swap(self, sweep: Sweep, depth: int) -> Search:
+    def swap(self, sweep: Sweep, depth: int) -> Search:
         """Drop a few more units and put as many back, while that lowers the objective."""
         reach, value = 1, self.objective.value(sweep)
-        while value > 0 and reach <= min(depth, self.problem.n_units - sweep.count):
+        while value > 0 and reach <= min(depth, self.problem.n_droppable - sweep.count):
             trial = sweep
             for among in [1] * reach + [0] * reach:
                 trial = self._move(trial, among)

@@ -22,7 +22,7 @@ class Sweep(Residuals):
 
     @classmethod
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
-        return cls(problem, problem.kept(dropped))
+        return cls(problem, problem.kept(dropped[problem.droppable[dropped]]))
 
     def _dense_leverage(self, vectors: Floats, whitening: Floats, little_gone: bool) -> Floats:
         if not (little_gone and is_tall(vectors)):
@@ -97,14 +97,17 @@ class Sweep(Residuals):
         """
         vectors, inverse = self.problem.controls.basis.vectors, self._inverse.copy()
         y, x = self.residuals * np.array([[direction], [1.0]])
-        kept, barred, room = self.kept.copy(), np.where(self.kept > 0, 0, np.inf), 1 - self.leverage
+        kept, room = self.kept.copy(), 1 - self.leverage
+        barred = np.where((kept > 0) & self.problem.droppable, 0, np.inf)
         product, variance = direction * self.moments[0, 1], self.moments[1, 1]
         least = 1e-6 * variance
         for _ in range(most):
             pull = kept * x / np.maximum(room, 1e-9)
             products, variances = product - pull * y, variance - pull * x
             row = (products / variances + barred).argmin()
-            if product <= 0 or not (kept[row] and room[row] > 1e-6 and variances.min() > least):
+            if product <= 0 or not (
+                barred[row] == 0 and room[row] > 1e-6 and variances.min() > least
+            ):
                 break
             towards = inverse @ vectors[row]
             hat, inverse = vectors @ towards, inverse + towards[:, None] * towards / room[row]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...design.arrays import Ints
+from ...design.arrays import Ints, Mask
 from ...proofs.conclusions.base import Verdict
 
 
@@ -14,24 +14,24 @@ class Witness:
     def __init__(
         self,
         confirm: Callable[[Ints], Verdict | None],
-        n_units: int,
+        droppable: Mask,
         confirm_work: float,
         widen: Callable[[Ints], Ints] | None = None,
     ) -> None:
         self._confirm, self._widen = confirm, widen
-        self._confirm_work = confirm_work
+        self._confirm_work, self._droppable = confirm_work, droppable
         self._refused: set[bytes] = set()
         self._work = 0.0
         # Every set that was the witness in its time, and how it was found.
         self.history: list[tuple[Ints, str]] = []
-        self.size = n_units + 1
+        self.size = int(droppable.sum()) + 1
         self.dropped: Ints | None = None
         self.verdict: Verdict | None = None
         self.method: str | None = None
 
     def offer(self, dropped: Ints, method: str) -> bool:
         """Return whether the set became the witness."""
-        dropped = np.sort(dropped).astype(np.intp)
+        dropped = np.sort(dropped[self._droppable[dropped]]).astype(np.intp)
         if len(dropped) >= self.size or dropped.tobytes() in self._refused:
             return False
         self._work += self._confirm_work

@@ -1,0 +1,213 @@
+"""How far dropping part of the sample can move each estimate."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..models.prepared import PreparedModel
+from ..report import range_report
+from ..report.table import StabilitySummary
+from ..support.settings import Settings, number
+from ..support.suggestions import suggestion
+from .range_record import RangeRecord, check_range
+from .saving import pickling, provenance, range_format
+from .verification import StabilityVerification
+
+_COLUMNS = ["dropped", "proved_low", "found_low", "estimate", "found_high", "proved_high"]
+
+
+class StabilityRange:
+    """The range of each estimate over all ways of dropping some number of observations.
+
+    Returned by `finite_sample_range`; not meant to be built directly.
+
+    Attributes
+    ----------
+    nobs : int
+        The rows, or groups, that could be dropped.
+    unit : {"row", "group"}
+        What is counted.
+    """
+
+    def __init__(
+        self,
+        records: Sequence[RangeRecord],
+        settings: Settings,
+        nobs: int,
+        source: PreparedModel | dict[str, Any],
+    ) -> None:
+        self._records, self._settings, self._source = list(records), settings, source
+        grouped = source["groups"] if isinstance(source, dict) else source.grouping
+        self.nobs, self.unit = nobs, "group" if grouped else "row"
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The ends as a data frame.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient and count, indexed by name. No set of at most `dropped`
+            takes the estimate as far as `proved_low` or `proved_high`, which are infinite where
+            nothing is proved. Some set takes it to `found_low`, and another to `found_high`.
+        """
+        rows = [
+            (r.count, r.low.proved, r.low.found, r.estimate, r.high.found, r.high.proved)
+            for r in self._records
+        ]
+        return pd.DataFrame(rows, [record.name for record in self._records], _COLUMNS)
+
+    def summary(self) -> StabilitySummary:
+        """The table of ranges, with its notes.
+
+        Returns
+        -------
+        StabilitySummary
+            Prints as text, and exports to HTML, Markdown, LaTeX and CSV.
+        """
+        saved = provenance.sentences(self._source) if isinstance(self._source, dict) else []
+        return range_report.section(self.summary_frame(), self.nobs, self.unit, saved)
+
+    def dropped(self, name: str, end: str, count: int | None = None) -> pd.Index:
+        """The rows, or groups, behind a found end.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient or contrast.
+        end : {"low", "high"}
+            Which end.
+        count : int, optional
+            A value of the `dropped` column. The default is the largest.
+
+        Returns
+        -------
+        Index
+            Their labels.
+        """
+        return self._record(name, end, count).labels[end == "high"]
+
+    def dropped_positions(self, name: str, end: str, count: int | None = None) -> Any:
+        """As `dropped`, but the row positions in the design matrix.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient or contrast.
+        end : {"low", "high"}
+            Which end.
+        count : int, optional
+            A value of the `dropped` column. The default is the largest.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._record(name, end, count).positions[end == "high"].copy()
+
+    def _named(self, name: str) -> list[RangeRecord]:
+        if not (records := [record for record in self._records if record.name == name]):
+            hint = suggestion(name, dict.fromkeys(record.name for record in self._records))
+            raise KeyError(f"{name!r} has no range here. {hint}")
+        return records
+
+    def _record(self, name: str, end: str, count: int | None) -> RangeRecord:
+        if end not in ("low", "high"):
+            raise ValueError(f"`end` must be 'low' or 'high', not {end!r}.")
+        by_count = {record.count: record for record in self._named(name)}
+        if count is not None and count not in by_count:
+            raise ValueError(f"`count` must be one of {list(by_count)}, not {count!r}.")
+        return by_count[max(by_count) if count is None else count]
+
+    def plot(self, ax: Any = None, name: str | None = None) -> Any:
+        """Plot the proved and the found band against the share dropped.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw one coefficient. The default is a new figure, with a panel for each.
+        name : str, optional
+            The one coefficient to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        frame = self.summary_frame()
+        frame = frame if name is None else frame.loc[[self._named(name)[0].name]]
+        return range_report.bands(frame, self.nobs, self.unit, ax)
+
+    def to_json(self, path: str | os.PathLike[str]) -> None:
+        """Save the ends, their sets and certificates, and a fingerprint of the data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is replaced atomically if it exists.
+        """
+        range_format.write(path, (self._records, self._settings, self.nobs, self._description()))
+
+    @classmethod
+    def from_json(cls, path: str | os.PathLike[str]) -> "StabilityRange":
+        """Read a range that `to_json` saved. Reading proves nothing; `verify` does.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        StabilityRange
+
+        Raises
+        ------
+        ValueError
+            If the file is truncated, damaged or of a newer format.
+        """
+        return cls(*range_format.read(path))
+
+    def verify(self, results: Any, *, effort: float = 100.0) -> StabilityVerification:
+        """Re-prove every proved end from the data, and refit every found one.
+
+        Parameters
+        ----------
+        results : RegressionResults
+            The same model, fitted to the same data.
+        effort : float
+            The most work that the file may demand for each end.
+
+        Returns
+        -------
+        StabilityVerification
+            A true report.
+
+        Raises
+        ------
+        ValueError
+            If the data differ, or an end does not follow.
+        """
+        effort = number("effort", effort, lambda e: e > 0, "a positive number, such as 100")
+        prepared, identical = provenance.matched(results, self._settings, self._description())
+        for record in self._records:
+            check_range(record, prepared, self.nobs, min(effort, max(self._settings.effort, 1)))
+        return StabilityVerification(self.summary_frame(), identical)
+
+    def _description(self) -> dict[str, Any]:
+        source = self._source
+        return source if isinstance(source, dict) else provenance.describe(source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        contents = self._records, self._settings, self.nobs, self._description()
+        return pickling.stamped(document=range_format.encode(contents))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickling.check_version(state)
+        vars(self).update(vars(StabilityRange(*range_format.decode(state["document"]))))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
