@@ -14,12 +14,14 @@ from .results.stability_results import StabilityResults
 from .support.settings import checked_settings
 
 # Audits are kept beside the results, not on them, so that saved results load without this package.
-_AUDITS: WeakKeyDictionary[Any, dict[str, StabilityResults]] = WeakKeyDictionary()
+_AUDITS: WeakKeyDictionary[Any, dict[Any, StabilityResults]] = WeakKeyDictionary()
 
 
 def audits_of(results: Any) -> list[StabilityResults]:
-    """The latest audit of each target that has run on these results."""
-    return list(_AUDITS.get(identity(results), {}).values())
+    """Every coefficient's latest record, by question. Those with one target are adjacent."""
+    audits = _AUDITS.get(identity(results), {})
+    targets = list(dict.fromkeys(question[0] for question in audits))
+    return [audits[key] for key in sorted(audits, key=lambda q: targets.index(q[0]))]
 
 
 def finite_sample_stability(
@@ -116,7 +118,8 @@ def finite_sample_stability(
         if MISTAKEN_ERRORS in record.note:
             warnings.warn(f"{record.name}: {record.note}", stacklevel=2)
     audit = StabilityResults(records, settings)
-    _AUDITS.setdefault(identity(results), {})[target] = audit
+    kept, question = _AUDITS.setdefault(identity(results), {}), audit._question
+    kept[question] = kept[question]._joined(audit) if question in kept else audit
     return audit
 
 

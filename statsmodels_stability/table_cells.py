@@ -92,7 +92,9 @@ class Cells:
         records: dict[str, CoefficientStability] = {}
         for audit in audits_of(model):
             if audit._answers(self._options):
-                records |= {n: r for n, r in audit.items() if n in self._params}
+                records |= {
+                    n: r for n, r in audit.items() if n in self._params and r._contrast is None
+                }
         missing = [name for name in self._params if name in names and name not in records]
         contrasts = {n: c for n, c in self._contrasts.items() if self._has(names, n)}
         if missing or contrasts:

@@ -57,6 +57,8 @@ class FittedModel(ABC):
         The positions, in the data as given, of the rows that were lost to missing values.
     table
         The data that named columns are looked up in, if any.
+    call
+        The estimator, formula, weights and covariance, in words for a referee.
     printed
         The results' own figures, if they were read for a test.
     """
@@ -65,7 +67,7 @@ class FittedModel(ABC):
     # The attributes that a pickle keeps as they are: of built-in, NumPy or pandas types.
     pickled: ClassVar[tuple[str, ...]] = (
         *("names", "columns", "outcome_name", "endog", "exog", "instrument", "instrument_names"),
-        *("weights", "given_weights", "params", "labels", "is_pandas", "lost"),
+        *("weights", "given_weights", "params", "labels", "is_pandas", "lost", "call"),
     )
     names: list[str]
     columns: list[Any]
@@ -81,6 +83,7 @@ class FittedModel(ABC):
     is_pandas: bool
     lost: Ints
     table: Any = None
+    call: dict[str, str]
     terms: list[Term]
     printed: list[Printed]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..design.arrays import Floats
+from ..design.arrays import Floats, Ints
 from ..design.inference import Covariance, Printed
 from ..design.levels import Levels
 from .fitted import FAILED, FittedModel, Refit, Subsample
@@ -83,3 +83,59 @@ class Reparametrised(View):
     def refit(self, kept: Subsample) -> Refit:
         results, positions = self.base.refit(kept)
         return Refit(results, np.where(np.arange(len(positions)) == self.column, -1, positions))
+
+
+class Order(NamedTuple):
+    """Where each row, column and instrument of another fit is in this one, and that fit's names."""
+
+    rows: Ints
+    columns: Ints
+    instruments: Ints
+    names: list[str]
+
+
+class Reordered(View):
+    """The same fit, with its rows and columns in the order that a saved audit had."""
+
+    def __init__(self, base: FittedModel, order: Order) -> None:
+        super().__init__(base)
+        self.order, self.names = order, order.names
+        rows, columns = order.rows, order.columns
+        self.endog, self.exog = base.endog[rows], base.exog[np.ix_(rows, columns)]
+        self.weights, self.given_weights = base.weights[rows], base.given_weights[rows]
+        self.labels, self.params = base.labels[rows], base.params[columns]
+        self.columns = [base.columns[column] for column in columns]
+        self.printed = [base.printed[column] for column in columns] if base.printed else []
+        places = np.argsort(columns)
+        self.terms = [term._replace(columns=places[term.columns].tolist()) for term in base.terms]
+        if base.instrument is not None:
+            self.instrument = base.instrument[np.ix_(rows, order.instruments)]
+            self.instrument_names = [base.instrument_names[i] for i in order.instruments]
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        """Only their count is read from this view, so the columns stay as they were."""
+        if (levels := self.base.levels) is None:
+            return None
+        factors = [f._replace(codes=f.codes[self.order.rows]) for f in levels.factors]
+        return Levels(levels.width, factors, levels.products)
+
+    def covariance(self) -> Covariance:
+        covariance = self.base.covariance()
+        clusters = covariance.clusters
+        return covariance._replace(clusters=None if clusters is None else clusters[self.order.rows])
+
+    def _in_base(self, kept: Subsample) -> Subsample:
+        return kept._replace(rows=np.sort(self.order.rows[kept.rows]))
+
+    def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
+        figures = self.base.printed_on(self._in_base(kept), quick)
+        return [figures[column] for column in self.order.columns]
+
+    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+        kept = kept and self._in_base(kept)
+        return self.base.printed_for(kept, weights[np.argsort(self.order.columns)])
+
+    def refit(self, kept: Subsample) -> Refit:
+        results, positions = self.base.refit(self._in_base(kept))
+        return Refit(results, positions[self.order.columns])

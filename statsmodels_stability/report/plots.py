@@ -1,4 +1,4 @@
-"""Plots of an audit. matplotlib is imported only when one is drawn."""
+"""Plots of an audit."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,90 +7,105 @@ import numpy as np
 
 from ..design.arrays import Floats, Ints, Mask
 from . import wording
+from .canvas import FOUND, MUTED, PROVED, legend_below, panels, plain
 from .finding import Finding
-
-_PROVED, _FOUND, _MUTED = "tab:blue", "tab:red", "0.6"
-
-
-def _axes(ax: Any, height: float = 4.0) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError(
-            "Plots need matplotlib. Install it with `pip install matplotlib`."
-        ) from None
-    return pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
-
-
-def _plain(name: str) -> str:
-    return name.replace("$", r"\$")  # A pair of dollar signs would start mathematics.
 
 
 def intervals(records: Sequence[Finding], ax: Any) -> Any:
-    ax = _axes(ax, height=1.8 + 0.35 * len(records))
+    (ax,) = panels(ax, height=1.8 + 0.35 * len(records))
     first, rows = records[0], np.arange(len(records))
-    lower = np.array([100 * min(r.lower, r.nobs) / r.nobs for r in records])
+    # `lower` itself may overturn, so one fewer is the most that is safe.
+    lower = np.array([100 * max(r.lower - 1, 0) / r.nobs for r in records])
     upper = np.array([np.nan if r.upper is None else 100 * r.upper / r.nobs for r in records])
-    ax.barh(rows, lower, height=0.5, color=_PROVED, label="proved safe")
-    undecided = np.nan_to_num(upper, nan=100) - lower
+    ax.barh(rows, lower, height=0.5, color=PROVED, label="proved safe")
+    undecided = np.nan_to_num(upper - [100 / r.nobs for r in records], nan=100).clip(0) - lower
     ax.barh(rows, undecided, height=0.5, left=lower, color="0.85", label="undecided")
-    ax.plot(upper, rows, "D", color=_FOUND, label="overturned")
+    ax.plot(upper, rows, "D", color=FOUND, label="overturned")
     ax.use_sticky_edges = False
-    ax.set_yticks(rows, [_plain(record.name) for record in records])
-    ax.set(xlim=(0, None), ylim=(len(records) - 0.5, -1.3))
+    ax.set_yticks(rows, [plain(record.name) for record in records])
+    ax.set(xlim=(0, None), ylim=(len(records) - 0.5, -0.5))
     ax.set(
         xlabel=f"% of {wording.units(first)} dropped",
         title=f"Stability: {wording.conclusion(first)}",
     )
-    ax.legend(loc="upper right", ncols=3, frameon=False, fontsize="small")
+    legend_below(ax)
     return ax.figure
 
 
-def path(record: Finding, counts: Ints, estimates: list[float], ax: Any) -> Any:
-    ax = _axes(ax)
-    ax.axvspan(
-        0, record.lower - 0.5, color=_PROVED, alpha=0.15, lw=0, label="proved safe for every set"
-    )
+def path(record: Finding, counts: Ints, figures: Floats, ax: Any) -> Any:
+    """`figures` has each count's estimate and, for a test, half its interval and its p-value."""
+    (ax,) = panels(ax)
+    estimates, reach, pvalues = figures.T
+    if record.lower > 1:
+        ax.axvspan(
+            0,
+            record.lower - 1,
+            color="tab:green",
+            alpha=0.12,
+            lw=0,
+            label="proved safe for every set",
+        )
+    if record.target != "sign":
+        label = f"{100 * (1 - record.alpha):g}% interval"
+        ax.fill_between(
+            counts,
+            estimates - reach,
+            estimates + reach,
+            color=PROVED,
+            alpha=0.18,
+            lw=0,
+            label=label,
+        )
+        for end, side in ((0, "left"), (-1, "right")):
+            if np.isfinite(pvalues[end]):
+                text, place = f"p = {pvalues[end]:.3g}", (counts[end], estimates[end])
+                ax.annotate(text, place, (0, 9), textcoords="offset points", ha=side)
     ax.axhline(record.value, color="black", lw=0.8)
     ax.plot(
         counts,
         estimates,
         ".-" if len(counts) < 60 else "-",
-        color=_PROVED,
+        color=PROVED,
         label="along the dropped set",
     )
     if record.outcome == "unidentified":
-        ax.axvline(counts[-1], color=_FOUND, ls="--", label="unidentified")
+        ax.axvline(counts[-1], color=FOUND, ls="--", label="unidentified")
     else:
-        ax.plot(counts[-1], record.estimate_after, "D", color=_FOUND, label="overturned")
+        ax.plot(counts[-1], record.estimate_after, "D", color=FOUND, label="overturned")
     ax.locator_params(axis="x", integer=True)
-    ax.set(
-        xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {_plain(record.name)}"
-    )
+    ax.set(xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {plain(record.name)}")
     ax.set_title(f"Stability: {wording.conclusion(record)}")
-    ax.legend(frameon=False, fontsize="small")
+    legend_below(ax)
     return ax.figure
 
 
 def partial_regression(
-    record: Finding, points: tuple[Floats, Floats, Mask], names: tuple[str, str], ax: Any
+    record: Finding, points: tuple[Floats, Floats, Floats, Mask], names: tuple[str, str], ax: Any
 ) -> Any:
-    """`points` has the two residuals and which are dropped; `names` has those of the axes."""
-    x, y, dropped = points
-    ax = _axes(ax)
+    """`points` has the two residuals, the weights and which are dropped."""
+    x, y, weights, dropped = points
+    (ax,) = panels(ax)
+    areas, weighted = np.clip(weights / weights.mean(), 0.15, 12), bool(np.ptp(weights))
+    kept = "kept (area shows weight)" if weighted else "kept"
     ax.scatter(
-        x[~dropped], y[~dropped], s=8, color=_MUTED, lw=0, label="kept", rasterized=len(x) > 5000
+        x[~dropped],
+        y[~dropped],
+        s=8 * areas[~dropped],
+        color=MUTED,
+        lw=0,
+        alpha=0.7,
+        label=kept,
+        rasterized=len(x) > 5000,
     )
-    ax.scatter(x[dropped], y[dropped], s=22, color=_FOUND, marker="x", lw=1, label="dropped")
+    sizes = 22 * np.maximum(areas[dropped], 0.7)
+    ax.scatter(x[dropped], y[dropped], s=sizes, color=FOUND, marker="x", lw=1, label="dropped")
     ends = np.array([x.min(), x.max()])
-    ax.plot(ends, record.estimate * ends, color=_PROVED, label="slope on the full sample")
+    ax.plot(ends, record.estimate * ends, color=PROVED, label="slope on the full sample")
     if record.outcome != "unidentified":
         slope = record.estimate_after or 0.0
-        level = np.mean(y[~dropped] - slope * x[~dropped])
-        ax.plot(ends, level + slope * ends, "--", color=_FOUND, label="slope without the dropped")
-    regressor, outcome = (f"{_plain(name)}, given the others" for name in names)
+        level = np.average((y - slope * x)[~dropped], weights=weights[~dropped])
+        ax.plot(ends, level + slope * ends, "--", color=FOUND, label="slope without the dropped")
+    regressor, outcome = (f"{plain(name)}, given the others" for name in names)
     ax.set(xlabel=regressor, ylabel=outcome)
-    ax.legend(fontsize="small")
+    legend_below(ax)
     return ax.figure

@@ -12,7 +12,7 @@ _HEADER = ["", "coef", "must drop", "suffices", "share", "coef after", "exact"]
 
 
 def stability_section(
-    records: Sequence[Finding], names: Sequence[str], slim: bool = False
+    records: Sequence[Finding], names: Sequence[str], slim: bool = False, more: Sequence[str] = ()
 ) -> StabilitySummary:
     first, mixed = records[0], len({record.value for record in records}) > 1
     if mixed:
@@ -36,7 +36,7 @@ def stability_section(
             shared.setdefault(record.note, []).append(str(name))
     notes += [f"{', '.join(affected)}: {note}" for note, affected in shared.items()]
     header = _HEADER if first.target == "sign" else [*_HEADER[:-1], "p after", _HEADER[-1]]
-    return StabilitySummary(title, header, rows, notes)
+    return StabilitySummary(title, header, rows, [*notes, *more])
 
 
 def _cells(record: Finding) -> list[str]:

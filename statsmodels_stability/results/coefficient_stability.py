@@ -132,7 +132,8 @@ class CoefficientStability(Finding):
     def plot(self, ax: Any = None) -> Any:
         """Plot the estimate as the dropped units go, most influential first.
 
-        The shaded zone holds the counts at which no set at all can overturn the conclusion.
+        The shaded zone holds the counts at which no set at all can overturn the conclusion. For a
+        test the plot adds the confidence interval, and the p-value at each end.
 
         Parameters
         ----------
@@ -146,13 +147,16 @@ class CoefficientStability(Finding):
         from .plot_data import estimate_path  # It ranks units as the searches do.
 
         prepared, units = self._plottable()
-        return plots.path(self, *estimate_path(prepared.problem(self._column), units), ax)
+        gains = self.target == "significant_reversal" or (self.pvalue or 0) >= self.alpha
+        side = math.copysign(gains, (self.estimate_after or 0) - self.value)
+        figures = estimate_path(prepared.problem(self._column), units, prepared.inference, side)
+        return plots.path(self, *figures, ax)
 
     def plot_dropped(self, ax: Any = None) -> Any:
         """Mark the dropped rows in the partial-regression plot.
 
-        Rows are scaled by the root of any weight. With instruments, the regressor is as fitted by
-        the first stage.
+        The axes are in the data's own units, and a marker's area shows any weight. With
+        instruments, the regressor is as fitted by the first stage.
 
         Parameters
         ----------
@@ -167,7 +171,8 @@ class CoefficientStability(Finding):
 
         prepared, units = self._plottable()
         problem = prepared.problem(self._column)
-        points = *added_variable(problem), problem.per_row(problem.kept(units)) == 0
+        (x, y), root = added_variable(problem), problem.controls.root
+        points = x / root, y / root, root**2, problem.per_row(problem.kept(units)) == 0
         regressor = ("fitted " if problem.instruments is not None else "") + self.name
         return plots.partial_regression(self, points, (regressor, prepared.model.outcome_name), ax)
 

@@ -4,24 +4,43 @@ import numpy as np
 
 from .. import costs
 from ..design.arrays import Floats, Ints, largest
+from ..design.inference import Inference, Printed
 from ..design.problem import Problem
-from ..search.upper.objectives import Slope, TwoStage
+from ..search.upper.objectives import Objective, Slope, TwoStage
+from ..search.upper.statistic import Statistic
 from ..search.upper.sweep import Sweep
 
 
-def estimate_path(problem: Problem, units: Ints) -> tuple[Ints, list[float]]:
-    """The estimate after each of some counts of the units go, most influential first."""
-    two_stage = problem.instruments is not None
-    objective = TwoStage(problem, ratio=True) if two_stage else Slope(problem)
-    changes = problem.per_unit(objective.changes(Sweep(problem, np.ones(problem.n_units))))
-    order = units[largest(-changes[units], len(units))]
-    points = costs.plotted_refits(problem)
-    counts = np.unique(np.linspace(0, len(units), points).round().astype(int))
-    return counts, [problem.refit(problem.kept(order[:count])).estimate for count in counts]
+def estimate_path(
+    problem: Problem, units: Ints, inference: Inference | None, side: float
+) -> tuple[Ints, Floats]:
+    """After each of some counts of the units go, most influential first: the estimate, and for a
+    test half its interval and its p-value. `side` is that of `Statistic`."""
+    objective: Objective = Slope(problem)
+    if inference:
+        objective = Statistic(problem, inference, side)
+    elif problem.instruments is not None:
+        objective = TwoStage(problem, ratio=True)
+    with np.errstate(all="ignore"):
+        changes = problem.per_unit(objective.changes(Sweep(problem, np.ones(problem.n_units))))
+        order = units[largest(-changes[units], len(units))]
+        points = costs.plotted_refits(problem) // (2 if inference else 1)
+        counts = np.unique(np.linspace(0, len(units), points).round().astype(int))
+        figures = [_figures(problem, problem.kept(order[:count]), inference) for count in counts]
+    return counts, np.array(figures)
+
+
+def _figures(problem: Problem, kept: Floats, inference: Inference | None) -> list[float]:
+    fit = problem.refit(kept)
+    if not (inference and fit.identified):
+        return [fit.estimate, np.nan, np.nan]
+    test = inference.fresh(problem, kept)
+    pvalue = Printed(fit.estimate, test.error, test.df).pvalue(problem.value)
+    return [fit.estimate, float(inference.critical(test.df)) * test.error, pvalue]
 
 
 def added_variable(problem: Problem) -> tuple[Floats, Floats]:
-    """The two residuals whose slope through the origin is the coefficient."""
+    """The two weighted residuals whose slope through the origin is the coefficient."""
     residuals, split = (
         problem.partial_out(problem.controls.basis)[0],
         1 + problem.regressors.shape[1],

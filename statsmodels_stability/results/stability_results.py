@@ -1,5 +1,6 @@
 """The audit of a whole regression."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
@@ -54,7 +55,7 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         return len(self._records)
 
     def summary(self, xname: Sequence[str] | None = None) -> StabilitySummary:
-        """The table of bounds, with its notes.
+        """The table of bounds, with its notes. Those of a loaded audit say which model to fit.
 
         Parameters
         ----------
@@ -70,7 +71,9 @@ class StabilityResults(Mapping[str, CoefficientStability]):
             raise ValueError(
                 f"`xname` must list {len(self)} names, one for each audited coefficient."
             )
-        return stability_section(list(self.values()), list(self) if xname is None else xname)
+        saved = provenance.sentences(self._saved_description or {})
+        names = list(self) if xname is None else xname
+        return stability_section(list(self.values()), names, more=saved)
 
     def summary_frame(self) -> pd.DataFrame:
         """The records as a data frame.
@@ -138,7 +141,8 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         Parameters
         ----------
         results : RegressionResults
-            The audited model, fitted to the same data.
+            The audited model, fitted to the same data. Rows and terms may be in another order if
+            their labels match, and values may have been rounded to seven digits.
         effort : float
             The most work that the file may demand for each coefficient, on the scale of
             `finite_sample_stability`.
@@ -208,6 +212,21 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         if self._prepared.protected is not None or wanted.pop("protect", None) is not None:
             return False
         return same_groups and all(getattr(self._settings, k, None) == v for k, v in wanted.items())
+
+    @property
+    def _question(self) -> tuple[Any, ...]:
+        """What audits of one model have in common if they belong in one table."""
+        prepared, settings = self._prepared, self._settings
+        assert prepared
+        units = prepared.grouping and prepared.grouping.codes, prepared.protected
+        digests = (None if part is None else hash(part.tobytes()) for part in units)
+        return settings.target, settings.value, settings.is_test and settings.alpha, *digests
+
+    def _joined(self, later: "StabilityResults") -> "StabilityResults":
+        """With mixed budgets it answers no table that names one."""
+        mixed = replace(later._settings, effort=math.nan, gap=math.nan, time_limit=math.nan)
+        alike = self._settings == later._settings or self.keys() <= later.keys()
+        return StabilityResults({**self, **later}.values(), later._settings if alike else mixed)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

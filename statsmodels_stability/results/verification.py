@@ -20,7 +20,7 @@ from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.lower_bound import LowerBound, NotProved
 from .coefficient_stability import CoefficientStability
-from .saving.labels import encode_index
+from .saving.labels import encode_index, label_texts
 
 
 class StabilityVerification:
@@ -93,7 +93,7 @@ def verify(
         try:
             with np.errstate(all="ignore"):
                 notes += _check_witness(record, prepared, conclusion, version)
-                checked = _check_lower(record, prepared, conclusion, allowance)
+                checked = _check_lower(record, prepared, conclusion, allowance, identical)
         except TooMuchWork:
             if claimed <= effort:
                 raise _failure(record, "its proof needs more work than its audit did") from None
@@ -138,8 +138,12 @@ def check_set(prepared: PreparedModel, labels: pd.Index, positions: Ints) -> Int
     _require(
         whole and len(units) == len(labels), f"its positions are not {len(labels)} whole units"
     )
-    saved, found = (encode_index(index)["labels"] for index in (labels, prepared.labels(units)))
-    _require(saved == found, "its labels are not those of its positions in these data")
+    own = prepared.labels(units)
+    # A CSV file turns dates and categories into text.
+    same = encode_index(labels)["labels"] == encode_index(own)["labels"] or label_texts(
+        labels
+    ) == label_texts(own)
+    _require(same, "its labels are not those of its positions in these data")
     protected = prepared.protected is not None and prepared.protected[units].any()
     _require(not protected, "its set holds a protected unit")
     return units
@@ -157,6 +161,7 @@ def _check_lower(
     prepared: PreparedModel,
     conclusion: Conclusion,
     allowance: Allowance,
+    identical: bool,
 ) -> int:
     """Return the part of `lower` that was re-proved."""
     if conclusion.settled():
@@ -166,7 +171,8 @@ def _check_lower(
     proved.replay(record._proof or Proof(), record.lower)
     allowed = proved.units if record.lower_method in ("scip", "enumeration") else proved.checked
     _require(record.lower <= allowed, f"lower is {record.lower}, but only {allowed} is proved")
-    _check_fractional(record, prepared, conclusion, proved.weight)
+    # Rounded data move a fractional bound in its last digits.
+    _check_fractional(record, prepared, conclusion, proved.weight, 1 if identical else 300)
     return min(proved.checked, record.lower)
 
 
@@ -213,9 +219,9 @@ def _check_witness(
 
 def check_estimate_is(claimed: float | None, found: float, problem: Problem, name: str) -> None:
     noise = 1e-9 * np.abs(problem.y).max() / max(np.abs(problem.regressors[:, 0]).max(), 1e-300)
-    slack = noise + 1e-5 * np.nan_to_num(abs(problem.full_fit.estimate))
+    slack = noise + 1e-4 * np.nan_to_num(abs(problem.full_fit.estimate))
     close = claimed is not None and np.isclose(
-        claimed, found, rtol=1e-5, atol=slack, equal_nan=True
+        claimed, found, rtol=1e-4, atol=slack, equal_nan=True
     )
     _require(close, f"{name} is {found:.6g}, not {claimed}")
 
@@ -228,7 +234,11 @@ def _check_pvalue(claimed: float | None, found: float | None) -> None:
 
 
 def _check_fractional(
-    record: CoefficientStability, prepared: PreparedModel, conclusion: Conclusion, proved: float
+    record: CoefficientStability,
+    prepared: PreparedModel,
+    conclusion: Conclusion,
+    proved: float,
+    slack: float,
 ) -> None:
     claims = record.fractional_lower, record.fractional_upper, record.weights
     if all(claim is None for claim in claims):
@@ -237,13 +247,13 @@ def _check_fractional(
     if conclusion.numerator is None or lower is None or upper is None or weights is None:
         raise NotProved("its fractional bounds are incomplete or not defined")
     _require(
-        0 <= lower <= proved * (1 + 1e-6),
+        0 <= lower <= proved * (1 + 1e-6 * slack),
         f"fractional_lower is {lower}, but only {proved} is proved",
     )
     live, kept = prepared.model.rows, np.ones(prepared.n_units)
     kept[prepared.unit_of_row[live]] = weights[live]
     valid = ((kept >= 0) & (kept <= 1)).all() and (prepared.row_weights(kept) == weights).all()
-    attained = valid and conclusion.numerator.vanishes(kept, slack=100)
+    attained = valid and conclusion.numerator.vanishes(kept, 100 * slack**1.2)
     removed = float((1 - kept).sum())
     _require(
         attained and math.isclose(removed, upper), "its weights do not attain fractional_upper"

@@ -83,8 +83,37 @@ class StatsmodelsData(FittedModel):
         whole = spec is not None and len(spec.column_names) == len(self.names)
         self.right_side = Formula.of(spec) if whole else None
         self.terms = self.right_side.terms() if self.right_side else []
+        self.call = self._described(type(model).__name__)
         self.printed = reading.printed(results) if tested else []
         self.covariance_matrix = reading.covariance_matrix(results) if tested else None
+
+    def _described(self, estimator: str) -> dict[str, str]:
+        call = {"estimator": f"statsmodels {estimator}"}
+        if isinstance(self.formula.get("formula"), str):
+            call["formula"] = " ".join(self.formula["formula"].split())
+        if self.instrument is not None:
+            call["instruments"] = ", ".join(self.instrument_names[:40])
+        call["weights"] = self._source(self.given_weights) if self.is_weighted else "none"
+        call["covariance"] = self.cov_type
+        if self.cov_type.lower() == "cluster":
+            columns = np.asarray(self.cov_kwds["groups"]).reshape(len(self.endog), -1).T
+            sources = (self._source(column, as_groups=True) for column in columns)
+            call["covariance"] = "clustered by " + " and ".join(sources)
+        return call | {"distribution": "t" if self.use_t else "normal"}
+
+    def _source(self, values: Any, as_groups: bool = False) -> str:
+        """The column of the data that these values came from. statsmodels keeps no name."""
+        table = self.table
+        if isinstance(table, pd.DataFrame) and len(table) == len(values) + len(self.lost):
+            rows = np.delete(np.arange(len(table)), self.lost)[:: 1 + len(values) // 5000]
+            wanted = values[:: 1 + len(values) // 5000]
+            form = (lambda v: pd.factorize(v)[0]) if as_groups else np.asarray
+            for name, column in table.items():
+                own = column.iloc[rows].to_numpy()
+                usable = pd.api.types.is_hashable(own[0]) if as_groups else own.dtype.kind in "fiu"
+                if usable and np.array_equal(form(own), form(wanted)):
+                    return str(name)
+        return "an array that is not a column of the data"
 
     def __getstate__(self) -> dict[str, Any]:
         # patsy's design information cannot be pickled, so what it tells is taken first.

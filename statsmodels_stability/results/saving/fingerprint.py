@@ -1,4 +1,4 @@
-"""Recognise the data that an audit was run on."""
+"""Recognise the data that an audit was run on, and say where other data differ."""
 
 import hashlib
 from typing import Any
@@ -8,9 +8,12 @@ import numpy as np
 from ...design.arrays import Floats
 from ...models.fitted import FittedModel
 
+# Seven significant digits, with room for a product or a power of such values.
+_TOLERANCE = 3e-6
+_MOST_BLOCKS = 5000
 
-def fingerprint(model: FittedModel) -> dict[str, Any]:
-    """A hash of the fitted arrays, and sums that survive another machine's rounding."""
+
+def _arrays(model: FittedModel) -> dict[str, Floats]:
     arrays = {
         "outcome": model.endog,
         "regressors": model.exog,
@@ -18,42 +21,112 @@ def fingerprint(model: FittedModel) -> dict[str, Any]:
     }
     if model.instrument is not None:
         arrays["instruments"] = model.instrument
-    digest = hashlib.sha256()
+    return {name: values.reshape(len(values), -1) for name, values in arrays.items()}
+
+
+def fingerprint(model: FittedModel) -> dict[str, Any]:
+    """A hash of the fitted arrays, and sums by column and by row that survive rounding."""
+    arrays, digest = _arrays(model), hashlib.sha256()
     for values in arrays.values():
-        digest.update(np.ascontiguousarray(values + 0.0, dtype="<f8").tobytes())
+        digest.update(np.ascontiguousarray(values + 0.0, dtype="<f8").data)
+    sums = {name: _column_sums(values) for name, values in arrays.items()}
     return {
         "rows": len(model.endog),
         "columns": model.names,
         "sha256": digest.hexdigest(),
-        "sums": {name: _sums(values.reshape(len(values), -1)) for name, values in arrays.items()},
+        "sums": sums,
+        "row_sums": _row_sums(arrays, sums)[0].astype(np.float32),
     }
 
 
-def _sums(matrix: Floats) -> list[list[float]]:
-    """For each column, a sum that depends on the order of the rows, and the scale of its error."""
-    rows = np.arange(1, len(matrix) + 1, dtype=np.uint64)
-    weights = 1 + (rows * rows * np.uint64(2654435761) % np.uint64(2**32)) / 2**32
-    return [[float(np.sum(weights * c)), float(np.sum(weights * np.abs(c)))] for c in matrix.T]
+def _uneven(count: int) -> Floats:
+    """Weights between 1 and 2, so that a sum depends on the order of its terms."""
+    places = np.arange(1, count + 1, dtype=np.uint64)
+    return 1 + (places * places * np.uint64(2654435761) % np.uint64(2**32)) / 2**32
 
 
-def compare(saved: dict[str, Any], found: dict[str, Any]) -> bool:
+def _column_sums(matrix: Floats) -> list[list[float]]:
+    """For each column, a sum and the scale of its error."""
+    weights = _uneven(len(matrix))
+    return np.column_stack([weights @ matrix, weights @ np.abs(matrix)]).tolist()
+
+
+def _block_size(n_rows: int) -> int:
+    return -(-n_rows // _MOST_BLOCKS)
+
+
+def _row_sums(arrays: dict[str, Floats], sums: dict[str, Any]) -> Floats:
+    """The same for each row, or each run of many rows, with columns on the scale of `sums`."""
+    n_rows = len(arrays["outcome"])
+    totals = np.zeros((2, n_rows))
+    for offset, (name, matrix) in enumerate(arrays.items()):
+        sizes = np.array(sums[name], dtype=float)[:, 1] / n_rows
+        weights = _uneven(matrix.shape[1] + offset)[offset:] / np.where(sizes > 0, sizes, 1)
+        totals += matrix @ weights, np.abs(matrix) @ weights + 1
+    starts = np.arange(0, n_rows, _block_size(n_rows))
+    return np.add.reduceat(totals * _uneven(n_rows), starts, axis=1)
+
+
+def compare(saved: dict[str, Any], model: FittedModel) -> bool:
     """Raise if the data differ by more than rounding; otherwise say whether they are identical."""
-    difference = None
-    if saved["rows"] != found["rows"]:
-        difference = f"it had {saved['rows']} rows and these have {found['rows']}"
-    elif saved["columns"] != found["columns"]:
-        difference = (
-            f"its columns were {saved['columns'][:12]} and these are {found['columns'][:12]}"
-        )
-    else:
-        for name in dict.fromkeys([*saved["sums"], *found["sums"]]):
-            before, now = (np.array(side["sums"].get(name, []), float) for side in (saved, found))
-            if before.shape != now.shape or not (np.abs(before - now) <= 1e-13 * now[:, 1:]).all():
-                difference = f"there are other values, or another row order, in the {name}"
-                break
-    if difference:
+    difference, found = _shape_difference(saved, model), None
+    if not difference:
+        found = fingerprint(model)
+        if saved["sha256"] == found["sha256"] and saved["sums"] == found["sums"]:
+            return True
+        difference = _value_difference(saved, found["sums"], model)
+    if difference or not found:
         raise ValueError(
             f"The data differ from those of the audit: {difference}. Fit the same model to the "
             "same data, or run a new audit."
         )
     return bool(saved["sha256"] == found["sha256"])
+
+
+def _listed(items: list[Any]) -> str:
+    return ", ".join(map(repr, items[:8])) + (f" and {len(items) - 8:,} more" * (len(items) > 8))
+
+
+def _shape_difference(saved: dict[str, Any], model: FittedModel) -> str:
+    if saved["rows"] != len(model.endog):
+        return f"it had {saved['rows']} rows and these have {len(model.endog)}"
+    if saved["columns"] != model.names:
+        sides = ("lack", saved["columns"], model.names), ("add", model.names, saved["columns"])
+        changes = [
+            f"{verb} {_listed(names)}"
+            for verb, own, other in sides
+            if (names := [name for name in own if name not in other])
+        ]
+        return f"these columns {' and '.join(changes) or 'are in another order'}"
+    widths = {name: values.shape[1] for name, values in _arrays(model).items()}
+    for name in dict.fromkeys([*saved["sums"], *widths]):
+        if len(saved["sums"].get(name, [])) != widths.get(name):
+            return f"there are other {name}"
+    return ""
+
+
+def _value_difference(saved: dict[str, Any], sums: dict[str, Any], model: FittedModel) -> str:
+    rows: list[Any] = []
+    if "row_sums" in saved:
+        totals, sizes = _row_sums(_arrays(model), saved["sums"])
+        blocks = np.flatnonzero(~(np.abs(totals - saved["row_sums"]) <= _TOLERANCE * sizes))
+        rows = model.labels[blocks * _block_size(len(model.endog))].tolist()
+    names = {"outcome": [model.outcome_name], "regressors": model.names}
+    names["instruments"] = model.instrument_names
+    # Version 1 has no sums by row, so its columns must tell of a small change alone.
+    tolerance, gaps = _TOLERANCE if "row_sums" in saved else 3e-8, {}
+    for part, found in sums.items():
+        before, now = np.array(saved["sums"][part], dtype=float), np.array(found)
+        relative = np.abs(before - now).max(axis=1) / np.maximum(now[:, 1], 1e-300)
+        for name, gap in zip(names.get(part, [part] * len(now)), relative, strict=True):
+            gaps[part, name] = float(np.nan_to_num(gap, nan=np.inf))
+    worst = max(gaps.values())
+    if not (rows or worst > tolerance):
+        return ""
+    changed = [key for key, gap in gaps.items() if gap >= min(tolerance, worst)]
+    parts = " and ".join(dict.fromkeys(part for part, _ in changed))
+    text = f"there are other values, or another row order, in the {parts}"
+    text += f" ({_listed(list(dict.fromkeys(name for _, name in changed)))})"
+    size = _block_size(len(model.endog))
+    where = "the rows" if size == 1 else f"the runs of {size} rows that start at"
+    return text + f", in {where} {_listed(rows)}" * bool(rows)

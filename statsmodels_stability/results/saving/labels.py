@@ -60,3 +60,9 @@ def _decode(saved: Any) -> Any:
         "float": lambda: float(value),
     }
     return readers[kind]()
+
+
+def label_texts(labels: pd.Index) -> list[str]:
+    """As a CSV file holds them."""
+    parts = [labels.get_level_values(level).astype(str) for level in range(labels.nlevels)]
+    return ["\t".join(map(str, row)) for row in zip(*parts, strict=True)]

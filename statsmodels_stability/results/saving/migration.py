@@ -73,6 +73,7 @@ def _model(study: Any) -> dict[str, Any] | None:
         "inverse_gram": old["_inverse_gram"],
         "dtypes": (np.dtype(float),) * 2,
         "method": "pinv",
+        "call": {},
         "lost": np.zeros(0, dtype=np.intp),
         # Its formula was not pickled, so a refit keeps every column, as it did then.
         "levels": ([], []),

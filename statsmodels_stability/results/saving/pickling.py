@@ -5,10 +5,11 @@ from typing import Any
 
 from ...design.inference import Printed
 from ...design.levels import Coding, Factor, Levels, Product
-from ...models.fitted import Term
+from ...models.fitted import FittedModel, Term
 from ...models.grouping import Grouping
 from ...models.libraries import ADAPTERS
 from ...models.prepared import PreparedModel
+from ...models.views import Order, Reordered
 from ...support.settings import Settings
 
 PICKLE_VERSION = 2
@@ -30,7 +31,10 @@ def encode_model(prepared: PreparedModel | None) -> dict[str, Any] | None:
     if prepared is None:
         return None
     prepared = prepared.whole or prepared
-    model, levels = prepared.model, prepared.model.levels
+    model, order = prepared.model, None
+    if isinstance(model, Reordered):
+        order, model = tuple(model.order), model.base
+    levels = model.levels
     fields = {name: getattr(model, name) for name in model.pickled}
     fields |= {
         "terms": list(map(tuple, model.terms)),
@@ -49,6 +53,7 @@ def encode_model(prepared: PreparedModel | None) -> dict[str, Any] | None:
         "settings": settings,
         "groups": grouping,
         "protected": prepared.protected,
+        "order": order,
     }
 
 
@@ -56,7 +61,9 @@ def decode_model(state: dict[str, Any] | None) -> PreparedModel | None:
     if state is None:
         return None
     fields = dict(state["fields"])
-    model = object.__new__(next(kind for kind in ADAPTERS if kind.library == state["library"]))
+    model: FittedModel = object.__new__(
+        next(kind for kind in ADAPTERS if kind.library == state["library"])
+    )
     fields["terms"] = [Term(*term) for term in fields["terms"]]
     fields["printed"] = [Printed(*figures) for figures in fields["printed"]]
     if fields["levels"]:
@@ -67,6 +74,7 @@ def decode_model(state: dict[str, Any] | None) -> PreparedModel | None:
             [Product(start, [Coding(*c) for c in codings]) for start, codings in products],
         )
     vars(model).update(fields)
+    model = Reordered(model, Order(*state["order"])) if state.get("order") else model
     grouping = state["groups"] and Grouping(*state["groups"])
     prepared = PreparedModel(model, Settings(**state["settings"]), grouping)
     prepared.protected = state.get("protected")

@@ -1,34 +1,60 @@
 """Describe what an audit was run on, and rebuild its prepared model from a fit that matches."""
 
 import hashlib
+import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...design.arrays import Ints
 from ...models.fitted import FittedModel
-from ...models.grouping import Grouping, resolve_groups
+from ...models.grouping import Grouping, resolve_groups, units_of_lost_rows
 from ...models.libraries import read_model
 from ...models.prepared import PreparedModel
+from ...models.views import Reordered
 from ...support.settings import Settings
 from .fingerprint import compare, fingerprint
 from .labels import decode_index, encode_index
+from .ordering import describe_order, saved_order
+
+_LIBRARIES = ("statsmodels_stability", "statsmodels", "numpy", "scipy", "pandas")
 
 
 def describe(prepared: PreparedModel) -> dict[str, Any]:
-    grouping, tested = prepared.grouping, prepared.settings.is_test
+    model, grouping, tested = prepared.model, prepared.grouping, prepared.settings.is_test
     groups = grouping and {
         "column": grouping.column,
         "codes": grouping.codes,
         "labels": encode_index(grouping.labels),
         "lost": prepared.unit_of_lost.tolist(),
     }
+    loaded = [name for name in (*_LIBRARIES, model.library) if name in sys.modules]
     return {
-        "fingerprint": fingerprint(prepared.model),
-        "test": _test(prepared.model) if tested else None,
+        "model": {"outcome": model.outcome_name, **model.call},
+        "versions": {name: getattr(sys.modules[name], "__version__", "") for name in loaded},
+        "fingerprint": fingerprint(model),
+        "order": describe_order(model),
+        "test": _test(model) if tested else None,
         "groups": groups,
         "protected": None if prepared.protected is None else np.flatnonzero(prepared.protected),
     }
+
+
+def sentences(data: dict[str, Any]) -> list[str]:
+    """What a referee must fit. Version 1 did not save it."""
+    model, versions = data.get("model"), data.get("versions")
+    if not (isinstance(model, dict) and isinstance(versions, dict)):
+        return []
+    model = dict(model)
+    if "formula" not in model:
+        model["regressors"] = ", ".join(map(str, data["fingerprint"]["columns"][:40]))
+    if data["groups"] and data["groups"].get("column"):
+        model["groups"] = data["groups"]["column"]
+    return [
+        "The audited fit. " + "; ".join(f"{key}: {value}" for key, value in model.items()) + ".",
+        "Saved with " + ", ".join(f"{name} {number}" for name, number in versions.items()) + ".",
+    ]
 
 
 def _test(model: FittedModel) -> dict[str, Any]:
@@ -49,15 +75,16 @@ def _digest(codes: Any) -> str:
     return hashlib.sha256(pd.factorize(np.array(codes))[0].astype("<i8").tobytes()).hexdigest()
 
 
-def sentences(data: dict[str, Any]) -> list[str]:
-    return []
-
-
 def matched(results: Any, settings: Settings, data: dict[str, Any]) -> tuple[PreparedModel, bool]:
     """The prepared model that `data` describes, and whether the arrays match it bit for bit."""
     model = read_model(results, settings.is_test)
     try:
-        prepared, identical = _rebuild(model, settings, data)
+        model, identical = _in_saved_order(model, data)
+        if settings.is_test:
+            _check_test(_test(model), dict(data["test"]))
+        prepared = PreparedModel(
+            model, settings, data["groups"] and _grouping(model, data["groups"])
+        )
         if data.get("protected") is not None:
             prepared.protected = np.zeros(prepared.n_units, dtype=bool)
             prepared.protected[data["protected"]] = True
@@ -68,37 +95,53 @@ def matched(results: Any, settings: Settings, data: dict[str, Any]) -> tuple[Pre
     return prepared, identical
 
 
-def _rebuild(
-    model: FittedModel, settings: Settings, data: dict[str, Any]
-) -> tuple[PreparedModel, bool]:
-    identical = compare(data["fingerprint"], fingerprint(model))
-    if settings.is_test:
-        test, audited = _test(model), dict(data["test"])
-        audited["clusters"] = audited["clusters"] and list(map(_digest, audited["clusters"]))
-        if differing := ", ".join(key for key in test if test[key] != audited.get(key)):
-            raise ValueError(
-                f"The test differs from that of the audit, in {differing}. Fit the model with the "
-                f"covariance that was audited ({audited['cov_type']})."
-            )
-    if (saved := data["groups"]) is None:
-        return PreparedModel(model, settings), identical
+def _in_saved_order(model: FittedModel, data: dict[str, Any]) -> tuple[FittedModel, bool]:
+    with np.errstate(all="ignore"):
+        try:
+            return model, compare(data["fingerprint"], model)
+        except ValueError:
+            if (order := saved_order(data, model)) is None:
+                raise
+        reordered = Reordered(model, order)
+        return reordered, compare(data["fingerprint"], reordered)
+
+
+def _check_test(test: dict[str, Any], audited: dict[str, Any]) -> None:
+    audited["clusters"] = audited["clusters"] and list(map(_digest, audited["clusters"]))
+    if differing := ", ".join(key for key in test if test[key] != audited.get(key)):
+        raise ValueError(
+            f"The test differs from that of the audit, in {differing}. Fit the model with the "
+            f"covariance that was audited ({audited['cov_type']})."
+        )
+
+
+def _grouping(model: FittedModel, saved: dict[str, Any]) -> Grouping:
     codes, labels = np.array(saved["codes"], dtype=np.intp), decode_index(saved["labels"])
-    lost = np.array(saved.get("lost", []), dtype=np.intp)
-    # Data from which the incomplete rows were removed have none to place.
-    grouping = Grouping(
-        codes, labels, saved["column"], lost if lost.shape == model.lost.shape else None
-    )
-    table = model.table
-    if table is not None and grouping.column is not None and grouping.column in table:
-        grouping = resolve_groups(grouping.column, model)
-    if not (
-        np.array_equal(grouping.codes, codes)
-        and codes.shape == model.endog.shape
-        and np.array_equal(np.unique(codes[model.rows]), range(len(grouping.labels)))
+    lost, column = np.array(saved.get("lost", []), dtype=np.intp), saved["column"]
+    fitted = model
+    rows: Ints = np.arange(len(model.endog))
+    if isinstance(model, Reordered):
+        fitted, rows = model.base, model.order.rows
+    same = (
+        codes.shape == model.endog.shape
+        and np.array_equal(np.unique(codes[model.rows]), range(len(labels)))
         and all(-1 <= code < len(labels) for code in np.unique(np.r_[codes, lost]))
-    ):
+    )
+    # Data without the incomplete rows have none to place, and shuffled data have them elsewhere.
+    placed: Ints | None = (
+        lost if lost.shape == model.lost.shape and (np.diff(rows) > 0).all() else None
+    )
+    if same and fitted.table is not None and column is not None and column in fitted.table:
+        own = resolve_groups(column, fitted)
+        renumbered = np.full(len(own.labels) + 1, -1)
+        renumbered[own.codes[rows]] = codes
+        same = len(own.labels) == len(labels) and np.array_equal(renumbered[own.codes[rows]], codes)
+        labels = own.labels[np.argsort(renumbered[:-1])]
+        placed = None if own.lost is None else renumbered[own.lost]
+    if not same:
         raise ValueError(
             "The data differ from those of the audit: the rows fall into other groups. Fit the "
             "same model to the same data, or run a new audit."
         )
-    return PreparedModel(model, settings, grouping), identical
+    placed = units_of_lost_rows(Grouping(codes[np.argsort(rows)], labels, column, placed), fitted)
+    return Grouping(codes, labels, column, placed)
