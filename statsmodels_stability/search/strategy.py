@@ -27,6 +27,7 @@ from ..proofs.conditions import (
     can_project,
 )
 from ..proofs.numerator import Numerator
+from .instrumented_guide import KnotChoice, needs_knots
 from .lower.climb import Climb
 from .lower.quadratic_search import QuadraticSearch
 from .lower.score_search import ScoreSearch
@@ -84,6 +85,8 @@ def _horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
     A nonrobust test's conditions weaken as they must cover more units, so stop where they could
     still hold.
     """
+    if needs_knots(conclusion):
+        return KnotChoice(conclusion).horizon(upper)
     nonrobust = (
         isinstance(conclusion, Significance) and conclusion.inference.cov_type == "nonrobust"
     )
@@ -127,8 +130,10 @@ def _first_order_terms(condition: Condition) -> Floats:
 def guide_for(
     conclusion: Conclusion, horizon: int, witness: Ints | None, case: Case | None = None
 ) -> Guide:
-    """The free numbers in a nonrobust test's conditions, set for the sets that threaten it."""
+    """The free numbers in a conclusion's conditions, set for the sets that threaten it."""
     problem = conclusion.problem
+    if needs_knots(conclusion):
+        return KnotChoice(conclusion, case).guide(horizon - 1)
     if _needs_simplex(conclusion, horizon):
         return (_simplex_radius(problem, horizon - 1),)
     if not isinstance(conclusion, Significance) or conclusion.inference.cov_type != "nonrobust":

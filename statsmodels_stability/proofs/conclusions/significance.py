@@ -18,6 +18,7 @@ from ..certificates import Guide
 from ..conditions import Condition
 from .base import Conclusion, Verdict
 from .error_range import separated
+from .instrumented_scores import InstrumentedScores, has_instrumented_scores
 from .instrumented_test import InstrumentedForms
 from .nonrobust import stays_insignificant, stays_significant
 from .robust import RobustForms
@@ -243,6 +244,10 @@ class Significance(Conclusion):
         )
 
     def _instrumented(self, case: Case, k: int, guide: Guide) -> list[Condition]:
+        if has_instrumented_scores(self.inference):
+            robust = RobustForms(case, self.inference, self._corrections, self._doubt)
+            signs = tuple(side * self.problem.direction for side in self.sides)
+            return InstrumentedScores(case, robust).conditions(signs, guide)
         least, most = self.critical_ratios(k)
         if self.inference.cov_type != "nonrobust" or not most < math.inf:
             return []

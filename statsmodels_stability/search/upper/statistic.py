@@ -23,6 +23,7 @@ class Statistic(Objective):
     def __init__(self, problem: Problem, inference: Inference, side: float) -> None:
         self._problem, self._inference, self._side = problem, inference, side
         self._n_regressors = problem.regressors.shape[1]
+        self._projected = inference.projected and problem.instruments is not None
         self.ranking_work = costs.rank_by_statistic(problem)
         self._latest: tuple[Sweep, Tests] | None = None
         # Rows that share a cluster and a unit leave the cluster's sum together.
@@ -44,9 +45,8 @@ class Statistic(Objective):
         fit, variance, critical = self._test(sweep)
         residuals = sweep.residuals.T
         outer = residuals[:, :, None] * residuals[:, None, :]
-        toggled = estimates(
-            sweep.moments - sweep.toggle_factors()[:, None, None] * outer, self._n_regressors
-        )
+        moments = sweep.moments - sweep.toggle_factors()[:, None, None] * outer
+        toggled = estimates(moments, self._n_regressors)
         if self._inference.cov_type == "nonrobust":
             df = (
                 self._inference.without(sweep.dropped[None]).rows
@@ -57,7 +57,10 @@ class Statistic(Objective):
             variances = toggled.bread[:, 0] * toggled.residual_squares / df
         else:
             variances = np.maximum(variance + self._sandwich_changes(sweep, fit), 0.05 * variance)
-            variances *= (toggled.bread[:, 0] / fit.bread[0]) ** 2
+            if self._projected:  # The influence is rescaled to a product of 1 with the regressor.
+                variances /= (moments[:, 1 + self._n_regressors :, 1] @ self._mix(sweep, fit)) ** 2
+            else:
+                variances *= (toggled.bread[:, 0] / fit.bread[0]) ** 2
         return self._distance(toggled, variances, critical) - self.value(sweep)
 
     def _distance(self, fit: Estimates, variance: Floats, critical: float) -> Floats:
@@ -77,11 +80,20 @@ class Statistic(Objective):
         fit = Estimates(*(field[0] for field in test.fit))
         return fit, float(test.variance[0]), float(self._inference.critical(test.df)[0])
 
+    def _mix(self, sweep: Sweep, fit: Estimates) -> Floats:
+        """The combination of the instruments that weights the rows in a two-stage estimate."""
+        split = 1 + self._n_regressors
+        gram, cross = sweep.moments[split:, split:], sweep.moments[split:, 1:split]
+        return np.linalg.solve(gram + 1e-14 * np.eye(len(gram)), cross @ fit.bread)
+
     def _pieces(self, sweep: Sweep, fit: Estimates) -> tuple[Floats, Floats, Floats]:
         """Each row's weight in the estimate, its residual, and its leverage in the whole design."""
         regressors = sweep.residuals[1 : 1 + self._n_regressors]
         influence = fit.bread @ regressors
         leverage = sweep.leverage + regressors[0] ** 2 / max(sweep.moments[1, 1], 1e-22)
+        if self._projected:
+            influence = self._mix(sweep, fit) @ sweep.residuals[1 + self._n_regressors :]
+            leverage = sweep.leverage + np.clip(influence * regressors[0], -0.5, 0.5)
         return influence, sweep.residuals[0] - fit.coefficients @ regressors, leverage
 
     def _sandwich_changes(self, sweep: Sweep, fit: Estimates) -> Floats:
@@ -104,7 +116,10 @@ class Statistic(Objective):
             pull += factor * totals * damping * kept
         pulled = np.column_stack([pull * errors, pull * influence])
         on_errors, on_influence = (pulled - sweep.off_controls(pulled)).T
-        on_influence += x * ratio(x @ pulled[:, 1], np.array(sweep.moments[1, 1]))
+        if self._projected:
+            on_influence += influence * (x @ pulled[:, 1])
+        else:
+            on_influence += x * ratio(x @ pulled[:, 1], np.array(sweep.moments[1, 1]))
         on_errors -= sweep.leverage * pulled[:, 0]
         on_influence -= leverage * pulled[:, 1]
         return changes + 2 * side * (
