@@ -9,7 +9,6 @@ import numpy as np
 from .. import costs
 from ..design.arrays import Floats, Ints, largest, top_sum
 from ..design.case import Case
-from ..design.problem import Problem
 from ..design.residuals import Residuals
 from ..proofs.certificates import Guide
 from ..proofs.checkers.cells import can_lay_out
@@ -27,7 +26,7 @@ from ..proofs.conditions import (
     can_project,
 )
 from ..proofs.numerator import Numerator
-from .instrumented_guide import KnotChoice, needs_knots
+from .instrumented_guide import KnotChoice, needs_knots, simplex_radius
 from .lower.climb import Climb
 from .lower.quadratic_search import QuadraticSearch
 from .lower.score_search import ScoreSearch
@@ -135,7 +134,7 @@ def guide_for(
     if needs_knots(conclusion):
         return KnotChoice(conclusion, case).guide(horizon - 1)
     if _needs_simplex(conclusion, horizon):
-        return (_simplex_radius(problem, horizon - 1),)
+        return (simplex_radius(problem, horizon - 1),)
     if not isinstance(conclusion, Significance) or conclusion.inference.cov_type != "nonrobust":
         return ()
     if problem.regressors.shape[1] > 1 or not np.isfinite(problem.lengths).all():
@@ -162,16 +161,6 @@ def _needs_simplex(conclusion: Conclusion, horizon: int) -> bool:
         return False
     capped = problem.units or horizon > block.sizes.min() or not can_project(problem)
     return bool(capped) and 1 < problem.variables.shape[1] - 2 <= MOST_INSTRUMENTS
-
-
-def _simplex_radius(problem: Problem, k: int) -> float:
-    """Somewhat more than first order moves the first stage, as a share of its length."""
-    instruments, x = np.linalg.qr(problem.variables[:, 2:])[0], problem.variables[:, 1]
-    stage = x @ instruments
-    pulls = problem.per_unit(instruments * (x - instruments @ stage)[:, None])
-    moved = max(top_sum(sign * pull, k) for pull in pulls.T for sign in (1, -1))
-    taken = max(top_sum(problem.per_unit(column**2), k) for column in instruments.T)
-    return max(1.35 * moved / max(1 - 1.5 * taken, 0.1) / float(np.linalg.norm(stage)), 1e-3)
 
 
 def _instrumented_guide(conclusion: Significance, k: int) -> tuple[float, ...]:

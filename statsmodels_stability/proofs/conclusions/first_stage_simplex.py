@@ -12,6 +12,7 @@ import math
 import numpy as np
 from scipy import linalg
 
+from ...design.arrays import Floats
 from ...design.case import Case
 from ...design.problem import Problem
 from ..conditions import Condition, positive_form
@@ -19,11 +20,12 @@ from ..conditions import Condition, positive_form
 MOST_INSTRUMENTS = 3
 
 
-def simplex_conditions(whole: Problem, case: Case, radius: float) -> list[Condition]:
-    """`radius` is the distance from the full sample's first stage to a face, as a share of it."""
+def simplex(whole: Problem, radius: float) -> tuple[Floats, list[Floats]]:
+    """The corners as combinations of the variables, and forms that hold `π` within while positive.
+
+    `radius` is the distance from the full sample's first stage to a face, as a share of it.
+    """
     count = whole.variables.shape[1] - 2
-    if not (count <= MOST_INSTRUMENTS and radius > 0):
-        return []
     # Orthonormal combinations of the instruments, starting with the first stage.
     triangle = np.linalg.qr(whole.variables[:, 2:], mode="r")
     axes = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
@@ -33,10 +35,19 @@ def simplex_conditions(whole: Problem, case: Case, radius: float) -> list[Condit
     # A regular simplex with one corner along the first axis.
     corners = linalg.helmert(count + 1)[::-1].T * -math.sqrt((count + 1) / count)
     points = np.linalg.norm(stage) * (np.eye(count)[0] + count * radius * corners) @ axes.T
-    y, x = np.eye(count + 2)[:2]
-    forms = [np.outer(point, whole.direction * y) for point in points]
-    for opposite, corner in itertools.permutations(range(count + 1), 2):
-        forms.append(np.outer(-axes @ corners[opposite], points[corner] - x))
+    x = np.eye(count + 2)[1]
+    return points, [
+        np.outer(-axes @ corners[opposite], points[corner] - x)
+        for opposite, corner in itertools.permutations(range(count + 1), 2)
+    ]
+
+
+def simplex_conditions(whole: Problem, case: Case, radius: float) -> list[Condition]:
+    width = whole.variables.shape[1]
+    if not (width - 2 <= MOST_INSTRUMENTS and radius > 0):
+        return []
+    points, faces = simplex(whole, radius)
+    forms = [np.outer(point, whole.direction * np.eye(width)[0]) for point in points] + faces
     found = [positive_form(case, form) for form in forms]
     conditions = [condition for condition in found if condition is not None]
     return conditions if len(conditions) == len(found) else []
