@@ -17,7 +17,7 @@ from ..proofs.conclusions.significance import Significance
 
 # The first stage's condition must not be the one that stops the proof, so it gets room to spare.
 _STAGE_LOSS, _STAGE_ROOM = 1.3, 1.1
-_WEAKEST_STAGE, _LEAST_ETA = 0.1, 0.02
+_WEAKEST_STAGE = 0.1
 # Certificates lose more on the standard error than first order does, which moves the best knot.
 _ERROR_LOSS = 1.5
 
@@ -74,7 +74,8 @@ class KnotChoice:
             for stage, terms in zip(stages, zx, strict=True)
         ]
         spreads = np.array([self._length_terms(terms).sum() for terms in zx])
-        eta = _STAGE_ROOM * most[0] * float((spreads / weakest).max()) + _LEAST_ETA
+        eta = _STAGE_ROOM * most[0] * float((spreads / weakest).max())
+        eta += min(0.3 * eta, 0.12)  # While it is small, more costs the other conditions little.
 
         def margin(knot: float, sign: float, loss: float) -> float:
             factor = least[0] / loss if self._signs else most[0] * loss
@@ -94,7 +95,7 @@ class KnotChoice:
             knots.append(math.copysign(max(abs(knot), 1e-6), knot))
             margins.append(margin(knot, sign, 1.0))
         guide = (eta, *knots, *radius)
-        usable = all(abs(number) < 1e6 for number in guide)
+        usable = all(1e-6 <= abs(number) < 1e6 for number in guide)
         return (tuple(map(float, guide)), min(margins)) if usable else ((), -math.inf)
 
     def _most(self, terms: Floats, k: int) -> float:
