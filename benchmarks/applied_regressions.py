@@ -3,11 +3,11 @@
 import statistics
 import time
 
-from harness import header, load_cases, row, timed
+from harness import header, row, timed
+from regressions import applied
 
 
 def main() -> None:
-    cases = load_cases(__doc__, "applied")
     questions = [
         (target, unit) for target in ("sign", "significance") for unit in ("rows", "groups")
     ]
@@ -20,7 +20,7 @@ def main() -> None:
         "fit, s",
     )
     ratios, times = {"sign": [], "significance": []}, []
-    for spec in cases.specs():
+    for spec in applied():
         started = time.perf_counter()
         results = spec.fit()
         fitting, cells, own = time.perf_counter() - started, [], []

@@ -15,16 +15,6 @@ MICROCREDIT = {
 
 def main() -> None:
     cases = load_cases(__doc__)
-    pairs = [timed(fit(case), case.param) for case in cases.boston_pairs()]
-    records = [record for record, _ in pairs]
-    header("156 Boston pairs", "fractional within 1%", "within 3 rows or 2%", "exact", "seconds")
-    row(
-        sum(r.fractional_upper <= 1.01 * r.fractional_lower for r in records),
-        sum(r.upper - r.lower <= max(3, 0.02 * r.upper) for r in records),
-        sum(r.exact for r in records),
-        sum(seconds for _, seconds in pairs),
-    )
-
     header("Single cases", "case", "fractional", "lower", "upper", "published", "seconds")
     named = [case for case in cases.boston_pairs() if case.name == "zn|crim"]
     named += [case for case in cases.textbook() if case.name in ("wage1", "hprice2")]

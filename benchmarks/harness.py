@@ -17,16 +17,16 @@ import statsmodels.formula.api as smf
 from statsmodels_stability import finite_sample_stability
 
 
-def load_cases(description: str | None, module: str = "cases") -> ModuleType:
+def load_cases(description: str | None) -> ModuleType:
     """Import the module that builds the published regressions, from the folder given."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("cases", type=Path, help=f"the folder that holds {module}.py")
+    parser.add_argument("cases", type=Path, help="the folder that holds cases.py")
     folder = parser.parse_args().cases
-    if not (folder / f"{module}.py").exists():
-        parser.error(f"{folder} holds no {module}.py")
+    if not (folder / "cases.py").exists():
+        parser.error(f"{folder} holds no cases.py")
     sys.dont_write_bytecode = True
     sys.path.insert(0, str(folder))
-    return importlib.import_module(module)
+    return importlib.import_module("cases")
 
 
 def fit(case: Any) -> Any:

@@ -38,8 +38,6 @@ def main() -> None:
     header("Simulated regressions", "design", "t", "lower", "upper", "seconds", "MB")
     for name, function, arguments in [
         ("10,000 x 10", dense, (10**4, 10, 10)),
-        ("100,000 x 10", dense, (10**5, 10, 10)),
-        ("1,000,000 x 10", dense, (10**6, 10, 10)),
         ("10,000 x 200", dense, (10**4, 200, 4)),
         ("600 units of 2 to 10 rows", panel, (mostly_large, "z + w", 4)),
         ("the same with get_dummies", panel, (mostly_large, "z + w", 4, False)),

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from statsmodels_stability import add_stability, stability_info, stability_rows
+from statsmodels_stability import add_stability, stability_info, stability_note, stability_rows
 
 NAMES = ["C(x)[T.a_b]", "I(x**2)", "50%", "a&b", "<b>", "$a^b$"]
 
@@ -159,9 +159,54 @@ def test_interval_plot(awkward_names):
     figure = audit.plot(ax=axes())
     figure.savefig(io.BytesIO())
     widths = [bar.get_width() for bar in figure.axes[0].containers[0]]
-    assert widths == pytest.approx([100 * record.lower / 60 for record in audit.values()])
+    assert widths == pytest.approx([100 * (record.lower - 1) / 60 for record in audit.values()])
 
 
 @pytest.mark.parametrize("wrap", [iter, pd.Series, lambda models: dict(enumerate(models)).values()])
 def test_any_iterable_of_models(results, wrap):
     assert stability_rows(wrap([results, results]), "x") == stability_rows([results, results], "x")
+
+
+def test_cells_mark_lost_identification_and_gained_significance(data):
+    data = data.assign(one=1.0 * (data.index == 0), noise=np.cos(data.index**2))
+    model = smf.ols("y ~ x + one + noise", data).fit()
+    assert stability_rows([model], "one", percent=False) == {"one: rows to flip sign": ["1 (u)"]}
+    options = {"target": "significance", "effort": 0.01, "percent": False}
+    (losing,), (gaining,) = stability_rows([model], ["x", "noise"], **options).values()
+    assert losing[-1].isdigit() and gaining.endswith(" (g)")
+    assert all(part in stability_note("latex") for part in ("(u)", "(g)", "6 to 7"))
+
+
+def test_rows_take_the_names_and_the_unit_that_the_table_has(data, results):
+    options = {"groups": data.index // 6, "unit": "states", "percent": False, "effort": 0.01}
+    rows = stability_rows([results], "x", labels={"x": "R&D"}, markup="latex", **options)
+    assert list(rows) == [r"R\&D: states to flip sign"]
+    table = pytest.importorskip("stargazer.stargazer").Stargazer([results])
+    table.rename_covariates({"x": "Schooling"})
+    latex = add_stability(table, "x", note=True, **options).render_latex()
+    assert "Schooling: states to flip sign" in latex and "(u)" in latex
+
+
+def test_a_model_that_is_skipped_warns(data, results):
+    logit = smf.logit("I(1 * (y > 0)) ~ x", data).fit(disp=False)
+    with pytest.warns(UserWarning, match="Logit fit cannot be audited"):
+        assert stability_rows([results, logit], "x")["x: rows to flip sign"][1] == ""
+
+
+def test_the_summary_keeps_every_coefficient_and_both_units(data):
+    model = smf.ols("y ~ x + z", data).fit()
+    for param, groups in (("x", None), ("x", data.index // 6), ("z", None), ("x", None)):
+        model.finite_sample_stability(param, groups=groups, effort=0.01)
+    _, by_rows, by_groups = str(model.summary()).split("Finite-Sample Stability")
+    assert by_rows.count("\nx ") == by_rows.count("\nz ") == by_groups.count("\nx ") == 1
+    assert "dropping groups" in by_groups
+
+
+def test_weighted_plots_are_in_the_units_of_the_data(data):
+    model = smf.wls("y ~ x", data, weights=1e6 * (1 + data.index % 3)).fit()
+    record = model.finite_sample_stability(target="significance", effort=0.01)["x"]
+    ax = record.plot_dropped(ax=axes()).axes[0]
+    shown = np.concatenate([points.get_offsets()[:, 0] for points in ax.collections])
+    assert np.ptp(shown) == pytest.approx(np.ptp(data.x))
+    texts = [text.get_text() for text in record.plot(ax=axes()).axes[0].texts]
+    assert texts == [f"p = {p:.3g}" for p in (record.pvalue, record.pvalue_after)]
