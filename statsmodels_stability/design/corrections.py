@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .counting import CountedInference
 from .inference import Inference
 from .problem import Problem
 from .shape import Holders
@@ -25,13 +26,18 @@ class Corrections:
 
     def fewest_df(self, k: int) -> float:
         """The residual degrees of freedom."""
-        return float(self._inference.extreme_shapes(k)[1].rows[0]) - self._problem.rank
+        return self._inference.fewest_df(k, self._problem.rank)
 
     def ranges(self, k: int, lost: int) -> tuple[list[float], list[float]]:
         """For each term of the covariance, the least and most critical value times root factor.
 
         The least holds while the design loses only `lost` directions, besides emptied cells.
         """
+        if (k, lost) not in self._ranges and isinstance(self._inference, CountedInference):
+            # Unless they were absorbed, the cells are regressors.
+            cells = None if self._inference.absorbs else self._cells
+            emptied = cells.most_emptied(k) if cells else 0
+            self._ranges[k, lost] = self._inference.ranges(k, lost + emptied)
         if (k, lost) not in self._ranges:
             inference, rank = self._inference, self._problem.rank
             fewest = rank - lost - (self._cells.most_emptied(k) if self._cells else 0)

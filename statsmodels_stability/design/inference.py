@@ -14,7 +14,7 @@ from .arrays import Floats, Ints, Partition, column_norms, ratio, top_sum
 from .levels import ColumnCount
 from .problem import SAFETY, Problem
 from .residuals import Residuals
-from .shape import Holders, Shape
+from .shape import Holders, Rules, Shape
 from .span import NOISE, orthonormalise
 
 # The power of 1 - leverage by which each heteroscedasticity-robust covariance divides.
@@ -53,6 +53,8 @@ class Covariance(NamedTuple):
         Whether clusters bring a small-sample factor, and set the degrees of freedom.
     projected
         Whether a two-stage fit's scores use the fitted regressors, as theory asks.
+    rules
+        What the corrections count, if not what statsmodels does.
     """
 
     kind: str
@@ -61,6 +63,7 @@ class Covariance(NamedTuple):
     corrected: bool = False
     cluster_df: bool = False
     projected: bool = False
+    rules: Rules | None = None
 
 
 class Clustering(NamedTuple):
@@ -213,6 +216,14 @@ class Inference:
             for end in (0, 1)
         )
         return least, most
+
+    def most_df(self, rank: int) -> int:
+        """No removal leaves a nonrobust test a larger divisor or more degrees of freedom."""
+        return self.n_rows - rank
+
+    def fewest_df(self, k: int, rank: int) -> float:
+        """No removal of `k` units leaves it a smaller divisor or fewer degrees of freedom."""
+        return float(self.extreme_shapes(k)[1].rows[0]) - rank
 
     def corrections(self, shape: Shape, rank: Any) -> list[Floats]:
         """The signed small-sample factor on each term of a robust covariance."""

@@ -6,7 +6,53 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .arrays import Floats, Ints, top_sum
+from .arrays import Floats, Ints, Mask, top_sum
+
+
+class Rules(NamedTuple):
+    """What a library counts in its corrections. `counting.py` gives the formula.
+
+    Attributes
+    ----------
+    counts_regressors, counts_effects, offset
+        The parts of `K`.
+    df_counts_effects
+        Whether the effects lower the residual degrees of freedom of a t test.
+    constant, seeks_constant
+        Whether an intercept beside the effects counts as a regressor, or else a column that
+        turned constant would.
+    nesting
+        "any": a set nested in any clustering counts as one level. "all": a set nested in every
+        clustering is not counted. "": nesting changes nothing.
+    named_nested
+        The sets that the library takes as nested without looking.
+    fewest_clusters
+        Whether every term of a two-way covariance uses the smaller number of clusters.
+    """
+
+    counts_regressors: bool
+    counts_effects: bool
+    df_counts_effects: bool = True
+    less_one: bool = False
+    offset: int = 0
+    constant: bool = False
+    seeks_constant: bool = False
+    nesting: str = ""
+    named_nested: tuple[int, ...] = ()
+    fewest_clusters: bool = False
+    drops_singletons: bool = False
+
+
+class Tally(NamedTuple):
+    """Without each of `sets`: the levels of each set of effects, and whether it is nested.
+
+    `cells` has the levels of the largest set, singletons included.
+    """
+
+    levels: Floats
+    nested: Mask
+    cells: Floats
+    sets: Ints
 
 
 class Shape(NamedTuple):
@@ -18,6 +64,7 @@ class Shape(NamedTuple):
     rows: Floats
     clusters: list[Floats]
     columns: Floats | None
+    tally: Tally | None = None
 
 
 class Holders:

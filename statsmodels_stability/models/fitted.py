@@ -56,6 +56,10 @@ class FittedModel(ABC):
         The positions, in the data as given, of the rows that were lost to missing values.
     table
         The data that named columns are looked up in, if any.
+    effects
+        The level of each row in each set of fixed effects that is absorbed, and so not in `exog`.
+    call
+        The estimator, formula, weights and covariance, in words.
     printed
         The results' own figures, if they were read for a test.
     """
@@ -80,6 +84,8 @@ class FittedModel(ABC):
     is_pandas: bool
     lost: Ints
     table: Any = None
+    effects: Ints | None = None
+    call: dict[str, str]
     terms: list[Term]
     printed: list[Printed]
 
@@ -102,6 +108,11 @@ class FittedModel(ABC):
         """The object that stands for these results, whatever wraps them."""
         return results
 
+    @staticmethod
+    def params_of(results: Any) -> Floats:
+        """The coefficients of some results from this library."""
+        return np.asarray(results.params)
+
     @abstractmethod
     def covariance(self) -> Covariance:
         """The fit's test. Raises ValueError if it cannot be redone on other rows."""
@@ -116,6 +127,13 @@ class FittedModel(ABC):
 
         Unless `quick`, it must also round as the user's own call would.
         """
+
+    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+        """The library's test of `weights @ params`, on a refit unless `kept` is None.
+
+        NaN if that fails, or if it lacks a column whose weight is not zero.
+        """
+        raise NotImplementedError
 
     @cached_property
     def levels(self) -> Levels | None:

@@ -3,10 +3,12 @@
 from typing import Any
 
 from .fitted import FittedModel
+from .linearmodels.adapter import LinearmodelsFit
+from .pyfixest.adapter import PyfixestFit
 from .statsmodels.adapter import StatsmodelsFit
 
 # statsmodels comes last, since it explains what is expected of results that none owns.
-ADAPTERS: tuple[type[FittedModel], ...] = (StatsmodelsFit,)
+ADAPTERS: tuple[type[FittedModel], ...] = (PyfixestFit, LinearmodelsFit, StatsmodelsFit)
 
 
 def adapter_for(results: Any) -> type[FittedModel]:

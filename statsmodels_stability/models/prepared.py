@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..design.arrays import Floats, Ints, Partition
-from ..design.dummies import Design
+from ..design.counting import CountedInference
+from ..design.dummies import Design, constant_columns
+from ..design.effects import AbsorbedDesign
 from ..design.inference import Inference, Printed
 from ..design.instruments import Roles, assign_roles
 from ..design.levels import ColumnCount, Levels
@@ -58,9 +60,11 @@ class PreparedModel:
         return [c for c in range(len(self.model.names)) if c not in self.roles.endogenous]
 
     @cached_property
-    def design(self) -> Design:
+    def design(self) -> Design | AbsorbedDesign:
         model = self.model
         root = np.sqrt(model.live(model.weights))
+        if model.effects is not None:
+            return AbsorbedDesign(model.exog[:, self._exogenous], root, model.effects)
         if self.roles.endogenous:
             return Design(model.exog[:, self._exogenous], root)
         factors = [term.columns for term in model.terms if term.levels and term.n_factors == 1]
@@ -74,6 +78,11 @@ class PreparedModel:
 
     def problem(self, column: int) -> Problem:
         model, (endogenous, excluded) = self.model, self.roles
+        if model.effects is not None and constant_columns(model.exog[:, [column]])[0]:
+            raise ValueError(
+                f"Beside fixed effects, {model.names[column]!r} only reflects how they are "
+                "normalised. Audit another coefficient."
+            )
         regressors = model.exog[:, [column, *(c for c in endogenous if c != column)]]
         own = None if column in endogenous else self._exogenous.index(column)
         instruments = None
@@ -123,6 +132,10 @@ class PreparedModel:
     def _build_inference(self) -> Inference:
         model = self.model
         covariance, levels = model.covariance(), model.levels or Levels(len(model.names))
+        if covariance.rules:
+            width = len(model.names) - covariance.rules.constant
+            alpha = self.settings.alpha
+            return CountedInference(covariance, alpha, self.unit_of_row, model.effects, width)
         n_columns = ColumnCount(levels, self.unit_of_row, self.unit_of_lost)
         return Inference(
             covariance,

@@ -97,7 +97,7 @@ class CoefficientStability(Finding):
         results, columns = prepared.model.refit(kept)
         after, position = self.estimate_after, columns[self._column]
         if after is not None and not math.isnan(after) and position >= 0:
-            shown = float(np.asarray(results.params)[position])
+            shown = float(prepared.model.params_of(results)[position])
             near = abs(shown - after) <= 1e-7 * abs(self.estimate - self.value)
             if not (near or prepared.model.agrees(self._column, shown, after, 1e-3)):
                 warnings.warn(

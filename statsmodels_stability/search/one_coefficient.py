@@ -3,15 +3,18 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .. import costs
 from ..proofs.conclusions.base import Conclusion
+from ..proofs.conclusions.refitted import Refitted
 from .ledger import Bounds, Ledger
 from .lower.prover import Prover
 from .schedule import Schedule
 from .strategy import plan
+from .upper import by_refits
 from .upper.finder import Finder
 
 
@@ -29,6 +32,14 @@ def audit(
         weights = (0.0, np.ones(problem.n_units)) if conclusion.numerator else (None, None)
         how = "full sample"
         return Bounds(verdict.estimate, 0, how, nothing, verdict, how, "exact", *weights)
+
+    if isinstance(conclusion, Refitted):
+        dropped, verdict = by_refits.find(conclusion, deadline) or (None, None)
+        stopped = "time_limit" if time.time() > deadline else "exhausted"
+        stopped = "exact" if dropped is not None and len(dropped) == 1 else stopped
+        method = "refits" if verdict else None
+        bounds = Bounds(problem.full_fit.estimate, 1, "none", dropped, verdict, method, stopped)
+        return replace(bounds, obstacle=conclusion.obstacle)
 
     ledger, stopped = _tighten(conclusion, effort, gap, deadline, report)
     with np.errstate(all="ignore"):

@@ -5,12 +5,15 @@ import math
 import numpy as np
 
 from ...design.arrays import Ints
+from ...design.effects import CrossedSpan
 from ...design.inference import Printed
 from ...design.precision import check_precision
+from ...design.problem import Problem
 from ...models.prepared import PreparedModel
 from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test
 from .base import Conclusion
 from .instrumented import InstrumentedSign
+from .refitted import Refitted
 from .sign import Sign
 from .significance import Significance, SignificantReversal
 
@@ -21,6 +24,8 @@ def conclusion_about(prepared: PreparedModel, column: int) -> Conclusion:
     check_precision(problem, model.names[column])
     estimate = problem.full_fit.estimate
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
+    if isinstance(problem.controls, CrossedSpan):
+        return _refitted(prepared, problem, column)
     sign = Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
     if prepared.inference is None:
         return sign
@@ -38,3 +43,19 @@ def conclusion_about(prepared: PreparedModel, column: int) -> Conclusion:
     kind = Significance if prepared.settings.target == "significance" else SignificantReversal
     significant = shown.pvalue(prepared.settings.value) < prepared.settings.alpha
     return kind(sign, prepared.inference, rerun, significant, doubt)
+
+
+def _refitted(prepared: PreparedModel, problem: Problem, column: int) -> Refitted:
+    model, shown = prepared.model, None
+    if prepared.settings.is_test:
+        shown, again = prepared.printed[column], prepared.reprinted(quick=True)[column]
+        if not (math.isclose(shown.error, again.error, rel_tol=1e-4) and shown.df == again.df):
+            raise ValueError(
+                f"A refit does not reproduce the test of {model.names[column]!r}. Fit the model "
+                "again, or audit `target='sign'`."
+            )
+
+    def rerun(units: Ints) -> Printed:
+        return model.printed_on(prepared.subsample(units))[column]
+
+    return Refitted(problem, prepared.settings, rerun, shown)

@@ -52,7 +52,7 @@ class Significance(Conclusion):
         self.sign, self.inference, self._rerun = sign, inference, rerun
         self._significant, self._doubt = significant, doubt
         self._rank, self._whole = self.problem.rank, Case(self.problem)
-        self._df = inference.n_rows - self._rank
+        self._df = inference.most_df(self._rank)
 
     @property
     def sides(self) -> tuple[int, ...]:
@@ -236,6 +236,7 @@ class Significance(Conclusion):
             tests = RobustForms(case, inference, self._corrections, doubt).least_squares(signs)
             return separated(case, tests[0], k, signs) if guide and tests else list(tests)
         applies = inference.cov_type in LEVERAGE_POWERS and len(problem.y) * self._rank <= 2e7
+        applies &= type(inference) is Inference  # It knows only statsmodels' corrections.
         return (
             RobustError(problem, inference, self._df, doubt).conditions(k)
             if applies and not signs

@@ -18,6 +18,8 @@ def fingerprint(model: FittedModel) -> dict[str, Any]:
     }
     if model.instrument is not None:
         arrays["instruments"] = model.instrument
+    if model.effects is not None:
+        arrays["fixed effects"] = model.effects
     digest = hashlib.sha256()
     for values in arrays.values():
         digest.update(np.ascontiguousarray(values + 0.0, dtype="<f8").tobytes())

@@ -1,0 +1,1 @@
+"""Fits by linearmodels, which is imported only once one is given."""

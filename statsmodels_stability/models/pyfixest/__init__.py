@@ -1,0 +1,1 @@
+"""Fits by pyfixest, which is imported only once one is given."""

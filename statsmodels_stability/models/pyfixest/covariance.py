@@ -1,0 +1,49 @@
+"""The test of a `feols` fit, after pyfixest's `get_ssc` and `Feols.vcov`."""
+
+from typing import Any
+
+from ...design.arrays import Ints
+from ...design.inference import Covariance
+from ...design.shape import Rules
+from ..absorbing import with_intersection
+
+_KINDS = {"iid": "nonrobust", "hetero": "HC1", "CRV1": "cluster"}
+_KINDS |= {name: name for name in ("HC1", "HC2", "HC3")}
+
+
+def describe(options: dict[str, Any]) -> str:
+    vcov = options["vcov"]
+    words = vcov if isinstance(vcov, str) else "{}, clustered by {}".format(*next(iter(vcov.items())))
+    return f"{words} ({', '.join(f'{key}={value}' for key, value in options['ssc'].items())})"
+
+
+def covariance(
+    options: dict[str, Any], clusters: Ints | None, named_nested: tuple[int, ...]
+) -> Covariance:
+    vcov, ssc = options["vcov"], options["ssc"]
+    name = vcov if isinstance(vcov, str) else next(iter(vcov))
+    if name not in _KINDS:
+        raise ValueError(
+            f"Significance cannot be audited under vcov={name!r}. Refit with iid, hetero, HC1 to "
+            "HC3 or CRV1 errors, or audit `target='sign'`, which works with any covariance."
+        )
+    if options["weights"] and options["weights_type"] == "fweights":
+        raise ValueError(
+            "Significance cannot be audited under frequency weights, where a row stands for "
+            "several observations. Repeat the rows instead, or audit `target='sign'`."
+        )
+    kind, adjusted, clustered = _KINDS[name], bool(ssc["k_adj"]), clusters is not None
+    nests = clustered and ssc["k_fixef"] == "nonnested"
+    rules = Rules(
+        counts_regressors=adjusted,
+        counts_effects=adjusted and ssc["k_fixef"] != "none",
+        df_counts_effects=ssc["k_fixef"] != "none",
+        less_one=adjusted and clustered,
+        offset=int(kind == "nonrobust" and not adjusted),
+        nesting="any" if nests else "",
+        named_nested=named_nested if nests else (),
+        fewest_clusters=ssc["G_df"] == "min",
+        drops_singletons=options["fixef_rm"] == "singleton",
+    )
+    terms = None if clusters is None else with_intersection(clusters)
+    return Covariance(kind, True, terms, bool(ssc["G_adj"]), True, True, rules)
