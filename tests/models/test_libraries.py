@@ -120,7 +120,11 @@ def test_groups_against_enumeration(name, target):
     for size in range(1, min(record.lower, 3)):
         for gone in itertools.combinations(range(7), size):
             after = figures(call(data[~data.f.isin(gone)]))
-            assert after[0] * estimate > 0 if target == "sign" else (after[1] < 0.05) == (pvalue < 0.05)
+            assert (
+                after[0] * estimate > 0
+                if target == "sign"
+                else (after[1] < 0.05) == (pvalue < 0.05)
+            )
     if record.outcome == target:
         after = figures(call(data[~data.f.isin(record.dropped)]))
         assert after[0] == pytest.approx(record.estimate_after, abs=1e-5)

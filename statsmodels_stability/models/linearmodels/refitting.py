@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...design.arrays import Ints
 from ...design.span import independent_columns
 from ..fitted import Subsample
 from .covariance import PANELS
@@ -14,7 +15,10 @@ def refit(fit: Any, kept: Subsample) -> Any:
     import linearmodels.iv
     import linearmodels.panel
 
-    rows, index = kept.rows, fit.labels[kept.rows]
+    rows = kept.rows
+    if fit.effects is not None and not fit.model_options.get("singletons", True):
+        rows = _without_singletons(rows, fit.effects)
+    index = fit.labels[rows]
     outcome = pd.Series(fit.endog[rows], index, name=fit.outcome_name)
     exog = _as_coded(pd.DataFrame(fit.exog[rows], index, fit.names), fit)
     weights = pd.Series(fit.weights[rows], index) if "weights" in fit.call else None
@@ -22,7 +26,9 @@ def refit(fit: Any, kept: Subsample) -> Any:
     is_panel = fit.estimator in PANELS
     if fit.clusters is not None:
         clusters = fit.clusters[rows]
-        options["clusters"] = pd.DataFrame(clusters, index).add_prefix("by") if is_panel else clusters
+        options["clusters"] = (
+            pd.DataFrame(clusters, index).add_prefix("by") if is_panel else clusters
+        )
     if fit.estimator == "IV2SLS":
         endogenous = fit.names[fit.n_exogenous :]
         controls, excluded = exog.drop(columns=endogenous), None
@@ -40,6 +46,15 @@ def refit(fit: Any, kept: Subsample) -> Any:
             )
     library = linearmodels.panel if is_panel else linearmodels.iv
     return getattr(library, fit.estimator)(outcome, exog, **arguments).fit(**options)
+
+
+def _without_singletons(rows: Ints, effects: Ints) -> Ints:
+    """The rows that linearmodels would keep. Its own search can loop for ever on small panels."""
+    while True:
+        shared = np.all([np.bincount(codes)[codes] > 1 for codes in effects[rows].T], axis=0)
+        if shared.all():
+            return rows
+        rows = rows[shared]
 
 
 def _as_coded(frame: pd.DataFrame, fit: Any) -> pd.DataFrame:

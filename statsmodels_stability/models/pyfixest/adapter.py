@@ -94,7 +94,7 @@ class PyfixestFit(AbsorbingFit):
 def _check_readable(results: Any) -> None:
     if not PyfixestFit.coefficient_names(results):
         raise ValueError("The model has only fixed effects, so there is no coefficient to audit.")
-    if not all(hasattr(results, name) for name in ("_demeaner", "_model_spec", "_na_index")):
+    if not all(hasattr(results, name) for name in ("_demeaner", "_na_index")):
         raise TypeError("This version of pyfixest is not covered. Fit with pyfixest 0.60.")
     if not (hasattr(results, "_data") and hasattr(results, "_X")):
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_PROBE_ROWS = 5000
+_REMEDY = "Compute each such term as a column of the data, and fit again."
 
 
 def used_context(results: Any) -> dict[str, Any]:
@@ -17,36 +17,37 @@ def used_context(results: Any) -> dict[str, Any]:
     }
 
 
+def _evaluated(results: Any, data: pd.DataFrame, context: dict[str, Any]) -> pd.DataFrame:
+    from pyfixest.estimation.formula.model_matrix import create_model_matrix
+
+    try:
+        made = create_model_matrix(results.FixestFormula, data.copy(), context=context)
+    except Exception as error:
+        raise ValueError(f"The formula cannot be evaluated again ({error}). {_REMEDY}") from error
+    frame = pd.concat([made.dependent, made.independent, made.instruments], axis=1)
+    if len(frame) != len(data):
+        raise ValueError(f"Some terms, such as lags, depend on other rows. {_REMEDY}")
+    return frame.loc[:, ~frame.columns.duplicated()].astype(float)
+
+
 def raw_columns(results: Any, context: dict[str, Any]) -> pd.DataFrame:
     """The outcome, regressors and instruments. Refuses any that depend on other rows."""
-    from pyfixest.estimation.formula.factor_interaction import factor_interaction
-    from pyfixest.estimation.formula.model_matrix import create_model_matrix
-    from pyfixest.estimation.formula.utils import log
-
-    data, specs = results._data, results._model_spec
-    parts = [specs["second_stage"]["lhs"], specs["second_stage"]["rhs"]]
-    parts += [specs["first_stage"]["rhs"]] if results._is_iv else []
-    names = {"log": log, "i": factor_interaction, **context}
-    probe = np.arange(1, len(data), max(2, len(data) // _PROBE_ROWS))
-    remedy = "Compute each such term as a column of the data, and fit again."
-    try:
-        frames = [pd.DataFrame(part.get_model_matrix(data, context=names)) for part in parts]
-        frame = pd.concat(frames, axis=1)
-        frame = frame.loc[:, ~frame.columns.duplicated()].astype(float)
-        some = create_model_matrix(results.FixestFormula, data.iloc[probe].copy(), context=context)
-    except Exception as error:
+    data = results._data
+    frame = _evaluated(results, data, context)
+    probe = np.flatnonzero(np.arange(len(data)) % 7 != 1)
+    some = _evaluated(results, data.iloc[probe], context)
+    for name in some.columns.intersection(frame.columns):
+        if not np.allclose(some[name], frame[name].to_numpy()[probe], rtol=1e-12, atol=0):
+            raise ValueError(
+                f"The values of {name!r} depend on other rows, so pyfixest would change them "
+                f"whenever rows are dropped. {_REMEDY}"
+            )
+    if missing := {*results._coefnames, *(results._coefnames_z or ())} - {*frame.columns}:
         raise ValueError(
-            f"The formula cannot be evaluated again on some of the rows ({error}). {remedy}"
-        ) from error
-    for part in (some.dependent, some.independent, some.instruments):
-        for name in [] if part is None else part.columns.intersection(frame.columns):
-            whole = frame[name].to_numpy()
-            complete = len(whole) == len(data) and len(part) == len(probe)
-            if not (complete and np.allclose(part[name], whole[probe], rtol=1e-12, atol=0)):
-                raise ValueError(
-                    f"The values of {name!r} depend on other rows, so pyfixest would change them "
-                    f"whenever rows are dropped. {remedy}"
-                )
+            f"The fitted rows alone do not give the column {min(missing)!r}, since a reference "
+            "level was lost with incomplete rows or singletons. Drop those rows or choose "
+            "another reference, and fit again."
+        )
     if not np.array_equal(frame.iloc[:, 0], np.ravel(results._Y_untransformed)):
         raise ValueError("The data have changed since the fit. Fit the model again.")
     return frame

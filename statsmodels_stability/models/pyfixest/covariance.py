@@ -13,7 +13,9 @@ _KINDS |= {name: name for name in ("HC1", "HC2", "HC3")}
 
 def describe(options: dict[str, Any]) -> str:
     vcov = options["vcov"]
-    words = vcov if isinstance(vcov, str) else "{}, clustered by {}".format(*next(iter(vcov.items())))
+    words = (
+        vcov if isinstance(vcov, str) else "{}, clustered by {}".format(*next(iter(vcov.items())))
+    )
     return f"{words} ({', '.join(f'{key}={value}' for key, value in options['ssc'].items())})"
 
 

@@ -39,11 +39,16 @@ class Refitted(Conclusion):
 
     def verdict(self, dropped: Ints) -> Verdict | None:
         problem, target, shown = self.problem, self.settings.target, self.rerun(dropped)
-        estimate, pvalue = problem.refit(problem.kept(dropped)).estimate, shown.pvalue(problem.value)
+        estimate, pvalue = (
+            problem.refit(problem.kept(dropped)).estimate,
+            shown.pvalue(problem.value),
+        )
         scale = abs(problem.full_fit.estimate - problem.value) + abs(estimate - problem.value)
         if not abs(shown.estimate - estimate) <= 1e-3 * scale:
             return None
-        crossed = all(problem.direction * (b - problem.value) < 0 for b in (estimate, shown.estimate))
+        crossed = all(
+            problem.direction * (b - problem.value) < 0 for b in (estimate, shown.estimate)
+        )
         if target == "sign":
             return Verdict(target, estimate) if crossed else None
         if target == "significance" and self.significant:
