@@ -58,7 +58,8 @@ class Partition:
 
     def spread(self, per_group: Floats) -> Floats:
         """Give each row its group's value, and zero to rows outside every group."""
-        return np.concatenate([per_group, np.zeros((1, *per_group.shape[1:]))])[self.codes]
+        padded = np.concatenate([per_group, np.zeros((1, *per_group.shape[1:]))])
+        return padded.take(self.codes, axis=0)
 
     def is_nested_in(self, other: "Partition") -> bool:
         """Whether each group lies within one group of `other`."""

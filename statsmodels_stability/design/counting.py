@@ -69,7 +69,6 @@ class CountedInference(Inference):
         # The fewest rows that must go before each set counts as nested.
         pick = min if self.rules.nesting == "any" else max
         self._to_nest = np.array([pick(costs, default=np.inf) for costs in strays], dtype=float)
-        self._to_nest[list(self.rules.named_nested)] = 0
 
     def _strays(self, levels: Partition, pairs: Partition) -> float:
         """The rows outside the cluster that holds most of their level."""

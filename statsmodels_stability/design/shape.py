@@ -24,8 +24,6 @@ class Rules(NamedTuple):
     nesting
         "any": a set nested in any clustering counts as one level. "all": a set nested in every
         clustering is not counted. "": nesting changes nothing.
-    named_nested
-        The sets that the library takes as nested without looking.
     fewest_clusters
         Whether every term of a two-way covariance uses the smaller number of clusters.
     """
@@ -38,7 +36,6 @@ class Rules(NamedTuple):
     constant: bool = False
     seeks_constant: bool = False
     nesting: str = ""
-    named_nested: tuple[int, ...] = ()
     fewest_clusters: bool = False
     drops_singletons: bool = False
 

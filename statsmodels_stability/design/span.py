@@ -54,8 +54,9 @@ class Basis:
             return weighted
         root = self.root[:, None]
         for _ in range(2):  # The second pass removes the rounding of long sums.
-            means = ratio(self.block.total(root * weighted), self.mass[:, None])
-            weighted = weighted - root * self.block.spread(means)
+            means = ratio(self.block.weighted_total(weighted, self.root), self.mass[:, None])
+            fitted = self.block.spread(means)
+            weighted = np.subtract(weighted, np.multiply(root, fitted, out=fitted), out=fitted)
         return weighted
 
     def residual(self, weighted: Floats) -> Floats:

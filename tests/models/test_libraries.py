@@ -179,6 +179,8 @@ def test_linear_combinations():
         (feols("y ~ sw(x, c)"), "several models"),
         (feols("y ~ center(x) | f"), "depend on other rows"),
         (feols("y ~ I(x / 1e4) | f"), "Rescale"),
+        (feols("y ~ x | f+t", vcov={"CRV1": "f"}), "spaces"),
+        (feols("y ~ x|f+t|c~z", vcov={"CRV1": "f"}), "spaces"),
         (feols("y ~ x", vcov={"CRV3": "f"}), "CRV3"),
         (panel_ols("y ~ 1 + x", "RandomEffects"), "not covered"),
         (panel_ols(ENTITY, cov_type="kernel"), "kernel"),
@@ -190,5 +192,8 @@ def test_refusals(call, message):
 
 
 def test_importing_loads_neither_library():
-    script = "import sys, statsmodels_stability; assert not {'pyfixest', 'linearmodels'} & {*sys.modules}"
+    script = (
+        "import sys, statsmodels_stability\n"
+        "assert not {'pyfixest', 'linearmodels'} & {*sys.modules}"
+    )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -18,7 +18,7 @@ class PyfixestFit(AbsorbingFit):
     """`feols`. pyfixest discards the data's index, so rows are labelled by their positions."""
 
     library = "pyfixest"
-    pickled = (*AbsorbingFit.pickled, "data", "options", "demeaner", "clusters", "named_nested")
+    pickled = (*AbsorbingFit.pickled, "data", "options", "demeaner", "clusters")
 
     def __init__(self, results: Any, tested: bool) -> None:
         _check_readable(results)
@@ -43,14 +43,11 @@ class PyfixestFit(AbsorbingFit):
         used = [results._fml, results._weights_name or "", *clustered_by]
         used += map(str, (self.options["vcov_kwargs"] or {}).values())
         self.data = self.table[[c for c in self.table if any(str(c) in u for u in used)]].copy()
-        self.named_nested: tuple[int, ...] = ()
         self.effects = None
         if results._has_fixef:
-            # Their order varies between sessions, and pyfixest matches names to them by position.
+            # Their order varies between sessions.
             order = np.argsort(list(results._fe.columns))
             self.effects = codes_of(results._fe.iloc[:, place] for place in order)
-            written = results._fixef.replace("^", "_").split("+")
-            self.named_nested = tuple(i for i, p in enumerate(order) if written[p] in clustered_by)
         self.call = {"estimator": "pyfixest feols", "formula": results._fml}
         self.call |= {"weights": results._weights_name} if results._weights_name else {}
         self.call["covariance"] = describe(self.options)
@@ -80,7 +77,7 @@ class PyfixestFit(AbsorbingFit):
         return np.array(results._vcov, dtype=float), float(results._df_t)
 
     def covariance(self) -> Covariance:
-        return covariance(self.options, self.clusters, self.named_nested)
+        return covariance(self.options, self.clusters, self.effects)
 
     def refit(self, kept: Subsample) -> Refit:
         import pyfixest

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...design.arrays import Ints
+from ...design.arrays import Ints, Partition
 from ...design.inference import Covariance
 from ...design.shape import Rules
 from ..absorbing import with_intersection
@@ -19,9 +19,7 @@ def describe(options: dict[str, Any]) -> str:
     return f"{words} ({', '.join(f'{key}={value}' for key, value in options['ssc'].items())})"
 
 
-def covariance(
-    options: dict[str, Any], clusters: Ints | None, named_nested: tuple[int, ...]
-) -> Covariance:
+def covariance(options: dict[str, Any], clusters: Ints | None, effects: Ints | None) -> Covariance:
     vcov, ssc = options["vcov"], options["ssc"]
     name = vcov if isinstance(vcov, str) else next(iter(vcov))
     if name not in _KINDS:
@@ -36,6 +34,8 @@ def covariance(
         )
     kind, adjusted, clustered = _KINDS[name], bool(ssc["k_adj"]), clusters is not None
     nests = clustered and ssc["k_fixef"] == "nonnested"
+    if nests and clusters is not None and effects is not None:
+        _check_nesting(options, clusters, effects)
     rules = Rules(
         counts_regressors=adjusted,
         counts_effects=adjusted and ssc["k_fixef"] != "none",
@@ -43,9 +43,27 @@ def covariance(
         less_one=adjusted and clustered,
         offset=int(kind == "nonrobust" and not adjusted),
         nesting="any" if nests else "",
-        named_nested=named_nested if nests else (),
         fewest_clusters=ssc["G_df"] == "min",
         drops_singletons=options["fixef_rm"] == "singleton",
     )
     terms = None if clusters is None else with_intersection(clusters)
     return Covariance(kind, True, terms, bool(ssc["G_adj"]), True, True, rules)
+
+
+def _check_nesting(options: dict[str, Any], clusters: Ints, effects: Ints) -> None:
+    """pyfixest pairs the names of the effects with columns that it took from an unordered set.
+
+    A name that is also a cluster's then marks any one of them as nested. It splits the names
+    without stripping them, so with spaces none matches and it looks at the data.
+    """
+    written = options["fml"].split("|")[1].strip().replace("^", "_").split("+")
+    named = set(written) & set(options["vcov"]["CRV1"].split("+"))
+    if named and not all(
+        any(Partition(levels).is_nested_in(Partition(codes)) for codes in clusters.T)
+        for levels in effects.T
+    ):
+        raise ValueError(
+            "pyfixest's cluster correction for this formula changes from one Python session to "
+            "the next, since it can take the wrong fixed effect as nested. Put spaces around each "
+            f"plus sign, as in `| {' + '.join(name.strip() for name in written)}`, and fit again."
+        )

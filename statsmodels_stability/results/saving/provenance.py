@@ -32,9 +32,8 @@ def describe(prepared: PreparedModel) -> dict[str, Any]:
 def _test(model: FittedModel) -> dict[str, Any]:
     covariance = model.covariance()
     kind, use_t, clusters, corrected, cluster_df = covariance[:5]
-    rules = covariance.rules and covariance.rules._asdict()
     return {
-        **{name: rule for name, rule in (rules or {}).items() if name != "named_nested"},
+        **(covariance.rules._asdict() if covariance.rules else {}),
         "cov_type": kind.lower(),
         "use_t": use_t,
         "use_correction": corrected,
