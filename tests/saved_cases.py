@@ -1,6 +1,7 @@
-"""The audits in `fixtures/v1`, which between them hold every kind of certificate."""
+"""The audits in `fixtures`, which between them hold every kind of certificate."""
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from statsmodels.sandbox.regression.gmm import IV2SLS
@@ -40,3 +41,44 @@ def emptied():
     clusters = {"groups": data.firm.factorize()[0]}
     model = smf.ols("invest ~ value + capital + C(firm)", data)
     return model.fit(cov_type="cluster", cov_kwds=clusters)
+
+
+def panel(formula, **covariance):
+    """Two crossed sets of effects, and a control that a few rows hold."""
+    rng, rows = np.random.default_rng(2), np.arange(240)
+    data = pd.DataFrame(np.round(rng.normal(size=(240, 6)), 3), columns=list("xyabcd"))
+    data = data.assign(unit=rows // 12, year=rows % 12, y=data.y + 0.7 * data.x)
+    clusters = {"cov_kwds": {"groups": data.unit}} if covariance else {}
+    data["a"] *= np.where(rows % 20, 0.05, 1)
+    return smf.ols(formula, data).fit(**covariance, **clusters)
+
+
+def many_rows():
+    x, noise = np.round(np.random.default_rng(0).normal(size=(2, 40_000)), 3)
+    return sm.OLS(0.02 * x + noise, sm.add_constant(x)).fit()
+
+
+# Those in `fixtures/v2`, which hold what version 2 added.
+CASES_2 = {
+    "two_way": (lambda: panel("y ~ x + C(unit) + C(year)"), {"params": "x"}),
+    "absorbed_boxes": (lambda: firms("invest ~ value + capital + C(firm)"), {"params": "capital"}),
+    "weak_directions": (
+        lambda: panel("y ~ x + a + b + c + d + year + unit + b:c + c:d + b:d"),
+        {"params": "x"},
+    ),
+    "clustered": (
+        lambda: panel("y ~ x + C(unit)", cov_type="cluster"),
+        {"params": "x", "target": "significance", "groups": "unit", "effort": 0.2},
+    ),
+    "contrast_protected": (
+        lambda: crime("murder ~ poverty + urban", cov_type="HC1"),
+        {
+            "contrasts": {"sum": "poverty + urban = 0.1"},
+            "protect": ["District of Columbia"],
+            "target": "significance",
+            "effort": 0.2,
+        },
+    ),
+    "many_rows": (many_rows, {}),
+}
+RANGE_2 = (lambda: crime("murder ~ poverty + urban"), {"params": "poverty", "drop": [1, 6]})

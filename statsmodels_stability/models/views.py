@@ -18,7 +18,7 @@ class View(FittedModel):
         cached = {k for k, v in vars(FittedModel).items() if isinstance(v, cached_property)}
         vars(self).update({k: v for k, v in vars(base).items() if k not in cached})
         self.base = base
-        vars(self)["library"] = base.library
+        vars(self).update(library=base.library, params_of=base.params_of)
 
     def __getstate__(self) -> dict[str, Any]:
         # The base knows what it cannot pickle.
@@ -103,6 +103,7 @@ class Reordered(View):
         rows, columns = order.rows, order.columns
         self.endog, self.exog = base.endog[rows], base.exog[np.ix_(rows, columns)]
         self.weights, self.given_weights = base.weights[rows], base.given_weights[rows]
+        self.effects = None if base.effects is None else base.effects[rows]
         self.labels, self.params = base.labels[rows], base.params[columns]
         self.columns = [base.columns[column] for column in columns]
         self.printed = [base.printed[column] for column in columns] if base.printed else []

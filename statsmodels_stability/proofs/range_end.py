@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..design.arrays import Ints
+from ..design.effects import CrossedSpan
 from ..design.problem import Problem
 from .allowance import Allowance
 from .certificates import Proof
@@ -25,6 +26,8 @@ def check_proved_end(problem: Problem, k: int, side: int, end: End, allowance: A
     """A proved end is the null value of a sign that `k` units cannot overturn."""
     if end.proved == side * math.inf:
         return
+    if isinstance(problem.controls, CrossedSpan):
+        raise NotProved("no certificate covers two large sets of fixed effects")
     conclusion = sign_of(replace(problem, value=end.proved))
     if (
         not math.isfinite(end.proved)

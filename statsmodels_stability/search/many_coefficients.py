@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import costs
+from ..design.effects import CrossedSpan
 from ..models.prepared import PreparedModel, Question
 from ..proofs.conclusions.base import Verdict
 from ..proofs.conclusions.building import conclusion_about
@@ -108,6 +109,11 @@ def _range_of_column(
     seconds = (_deadline(allowance) - now) / turns_left
     with one_thread(), np.errstate(all="ignore"):
         problem = conclusion_about(prepared, column).problem
+        if isinstance(problem.controls, CrossedSpan):
+            raise ValueError(
+                "A range cannot be computed with two large sets of fixed effects. Use "
+                "`finite_sample_stability` with `value=` to find a set that reaches a given value."
+            )
         low, high = (
             RangeSearch(problem, side, prepared.settings.effort).ends(counts, now + share * seconds)
             for side, share in ((-1, 0.5), (1, 1.0))

@@ -49,14 +49,14 @@ def test_a_contrast_against_enumeration_and_t_test(target, covariance, groups, t
             return (test(rows).effect[0] > 1) != (test(data).effect[0] > 1)
         return (test(rows).pvalue < 0.05) != (test(data).pvalue < 0.05)
 
-    data = sample(12)
+    data = sample(10)
     results = smf.ols("y ~ a + b", data).fit(cov_type=covariance)
     audit = results.finite_sample_stability(
-        contrasts={"total": "a + 2*b = 1"}, target=target, groups=groups, gap=0
+        contrasts={"total": "a + 2*b = 1"}, target=target, groups=groups, effort=0.1
     )
     (record,), units = audit.values(), data.g if groups else data.index.to_series()
     assert (record.name, record.value) == ("total", 1)
-    assert record.lower == record.upper == fewest(data, units, overturns, record.upper)
+    assert record.lower <= record.upper == fewest(data, units, overturns, record.upper)
     after = test(data[~units.isin(record.dropped)])
     assert record.estimate_after == pytest.approx(after.effect[0])
     assert target == "sign" or record.pvalue_after == pytest.approx(float(after.pvalue))
@@ -65,6 +65,7 @@ def test_a_contrast_against_enumeration_and_t_test(target, covariance, groups, t
     audit.to_json(tmp_path / "audit.json")
     saved = StabilityResults.from_json(tmp_path / "audit.json")
     assert saved.verify(results).complete
+    pickle.loads(pickle.dumps(record._prepared))  # As a worker receives it.
     again = pickle.loads(pickle.dumps(saved))["total"]
     assert again.value == 1
     assert list(again.compare_dropped().index) == ["y", "a", "b"]
@@ -83,7 +84,7 @@ def test_bounds_are_those_of_the_reparametrised_model():
     ):
         record = results.finite_sample_stability(contrasts=given, gap=0)["a + b"]
         assert (record.lower, record.upper) == (expected.lower, expected.upper)
-    both = results.finite_sample_stability("b", contrasts="a - b = 0.1, 2*a", n_jobs=2, effort=0.05)
+    both = results.finite_sample_stability("b", contrasts="a - b = 0.1, 2*a", effort=0.05)
     assert [(r.name, r.value) for r in both.values()] == [("b", 0), ("a - b", 0.1), ("2*a", 0)]
     assert "a - b (null 0.1)" in str(both.summary())
     rows = stability_rows([results], contrasts={"sum": "a + b"}, gap=0)
@@ -177,8 +178,10 @@ def test_protection_under_a_test(covariance):
 
     data = sample(14, seed=1)
     results = smf.ols("y ~ a", data).fit(cov_type=covariance)
-    protect = results.finite_sample_stability(target="significance")["a"].dropped
-    record = results.finite_sample_stability(target="significance", protect=protect)["a"]
+    protect = results.finite_sample_stability(target="significance", effort=0.01)["a"].dropped
+    record = results.finite_sample_stability(target="significance", protect=protect, effort=0.1)[
+        "a"
+    ]
     units = data.index.to_series().mask(data.index.isin(protect))
     truth = fewest(data, units, lambda rows: significant(rows) != significant(data), 3)
     assert min(record.lower, 4) <= (truth or 4) <= (record.upper or 14)

@@ -57,7 +57,7 @@ def test_a_level_of_the_fixed_effects_can_be_audited(coding):
     results = smf.ols(f"y ~ {coding} + x", simulated_panel([4] * 12)).fit()
     (record,) = results.finite_sample_stability(3).values()
     assert record.estimate == results.params.iloc[3]
-    assert record.note == ""
+    assert record.note == "" or record.note.startswith("This set only ends identification")
     assert record.lower <= record.upper <= 4
 
 

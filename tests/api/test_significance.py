@@ -245,12 +245,15 @@ def test_hac_is_refused_for_significance_alone(data):
     assert results.finite_sample_stability()["x"].upper > 0
 
 
-def test_the_summary_shows_the_latest_audit_of_each_target(results):
+def test_the_summary_has_a_table_for_each_question(results):
     results.finite_sample_stability("x")
     results.finite_sample_stability("x", target="significance", alpha=0.01)
     results.finite_sample_stability("x", target="significance")
     titles = [line.strip() for line in str(results.summary()).splitlines() if "Stability:" in line]
-    assert [title.split(": ")[1] for title in titles] == ["sign", "significance at the 5% level"]
+    assert [title.split(": ")[1] for title in titles] == [
+        "sign",
+        *(f"significance at the {level}% level" for level in (1, 5)),
+    ]
 
 
 @pytest.mark.parametrize("covariance", COVARIANCES)

@@ -168,11 +168,12 @@ def test_any_iterable_of_models(results, wrap):
 
 
 def test_cells_mark_lost_identification_and_gained_significance(data):
-    data = data.assign(one=1.0 * (data.index == 0), noise=np.cos(data.index**2))
-    model = smf.ols("y ~ x + one + noise", data).fit()
+    data = data.assign(one=1.0 * (data.index == 0))
+    model = smf.ols("y ~ x + one", data).fit()
     assert stability_rows([model], "one", percent=False) == {"one: rows to flip sign": ["1 (u)"]}
     options = {"target": "significance", "effort": 0.01, "percent": False}
-    (losing,), (gaining,) = stability_rows([model], ["x", "noise"], **options).values()
+    ((losing,),) = stability_rows([model], "x", alpha=2 * model.pvalues.x, **options).values()
+    ((gaining,),) = stability_rows([model], "x", alpha=model.pvalues.x / 2, **options).values()
     assert losing[-1].isdigit() and gaining.endswith(" (g)")
     assert all(part in stability_note("latex") for part in ("(u)", "(g)", "6 to 7"))
 

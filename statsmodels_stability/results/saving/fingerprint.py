@@ -4,6 +4,7 @@ import hashlib
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...design.arrays import Floats
 from ...models.fitted import FittedModel
@@ -21,6 +22,10 @@ def _arrays(model: FittedModel) -> dict[str, Floats]:
     }
     if model.instrument is not None:
         arrays["instruments"] = model.instrument
+    if model.effects is not None:  # Numbered by first appearance, whatever order the rows had.
+        arrays["fixed effects"] = np.column_stack(
+            [pd.factorize(c)[0] * 1.0 for c in model.effects.T]
+        )
     return {name: values.reshape(len(values), -1) for name, values in arrays.items()}
 
 

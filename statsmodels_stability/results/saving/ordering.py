@@ -13,11 +13,11 @@ from .labels import label_texts
 
 
 def describe_order(model: FittedModel) -> dict[str, Any]:
-    """A hash of the sorted row labels, and the steps of the order that sorts them."""
+    """A hash of the sorted row labels, and the increments of the order that sorts them."""
     labels, order = _sorted(model.labels)
     return {
         "labels": labels,
-        "steps": np.diff(order, prepend=0),
+        "increments": np.diff(order, prepend=0),
         "instruments": model.instrument_names,
     }
 
@@ -37,10 +37,10 @@ def saved_order(data: dict[str, Any], model: FittedModel) -> Order | None:
     """None if the labels give no other order than the model's own."""
     saved, names = data.get("order") or {}, data["fingerprint"]["columns"]
     rows: Ints = np.arange(len(model.endog))
-    if saved.get("labels") and len(saved["steps"]) == len(rows):
+    if saved.get("labels") and len(saved["increments"]) == len(rows):
         labels, order = _sorted(model.labels)
         if labels == saved["labels"]:
-            rows = order[np.argsort(np.cumsum(saved["steps"]), kind="stable")]
+            rows = order[np.argsort(np.cumsum(saved["increments"]), kind="stable")]
     columns = _places(names, model.names)
     instruments = _places(saved.get("instruments", []), model.instrument_names)
     if instruments is None:

@@ -58,8 +58,10 @@ def sentences(data: dict[str, Any]) -> list[str]:
 
 
 def _test(model: FittedModel) -> dict[str, Any]:
-    kind, use_t, clusters, corrected, cluster_df = model.covariance()[:5]
+    covariance = model.covariance()
+    kind, use_t, clusters, corrected, cluster_df = covariance[:5]
     return {
+        **(covariance.rules._asdict() if covariance.rules else {}),
         "cov_type": kind.lower(),
         "use_t": use_t,
         "use_correction": corrected,

@@ -22,7 +22,7 @@ class Sweep(Residuals):
 
     @classmethod
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
-        return cls(problem, problem.kept(dropped[problem.droppable[dropped]]))
+        return cls(problem, np.where(problem.droppable, problem.kept(dropped), 1.0))
 
     def _dense_leverage(self, vectors: Floats, whitening: Floats, little_gone: bool) -> Floats:
         if not (little_gone and is_tall(vectors)):
