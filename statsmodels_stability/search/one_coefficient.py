@@ -14,6 +14,7 @@ from .ledger import Bounds, Ledger
 from .lower.prover import Prover
 from .schedule import Schedule
 from .strategy import plan
+from .upper.by_refits import witness_by_refits
 from .upper.finder import Finder
 
 
@@ -33,7 +34,7 @@ def audit(
         return Bounds(verdict.estimate, 0, how, nothing, verdict, how, "exact", *weights)
 
     if isinstance(conclusion, Refitted):
-        dropped, verdict = by_refits.find(conclusion, deadline) or (None, None)
+        dropped, verdict = witness_by_refits(conclusion, deadline) or (None, None)
         stopped = "time_limit" if time.time() > deadline else "exhausted"
         stopped = "exact" if dropped is not None and len(dropped) == 1 else stopped
         method = "refits" if verdict else None

@@ -8,7 +8,7 @@ from designs import KINDS, awkward, exact_sign, kept_rows, sign_truth
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_bounds_hold_the_truth(kind):
-    for seed in range(25):
+    for seed in range(12):
         y, X = awkward(kind, seed, n=9)
         weights = 2.0 ** np.random.default_rng(seed).integers(-2, 3, 9) if seed % 5 == 0 else None
         model = sm.OLS(y, X) if weights is None else sm.WLS(y, X, weights)

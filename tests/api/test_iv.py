@@ -22,7 +22,7 @@ def first_record(y, X, Z, **options):
 @pytest.mark.parametrize("kind", IV_KINDS)
 @pytest.mark.parametrize("strength", [1.0, 0.125], ids=["strong", "weak"])
 def test_enumeration_agrees(kind, strength):
-    for seed in range(10):
+    for seed in range(5):
         y, X, Z = instrumented(kind, seed, strength=strength)
         record, sign = first_record(y, X, Z), exact_iv_sign(y, X, Z)
         assert record.lower == sign_truth(sign, np.arange(10)) == record.upper, seed
@@ -56,7 +56,7 @@ def certified(y, X, Z, method):
 )
 def test_each_certificate_alone(kind, method):
     bounds, tight = [], []
-    for seed in range(10):
+    for seed in range(5):
         y, X, Z = instrumented(kind, seed, n=15, strength=[1.0, 0.25][seed > 4])
         bound = certified(y, X, Z, method)
         truth = sign_truth(

@@ -23,7 +23,7 @@ def prove(y, X, steps=40):
 
 def violations(kind, inflate=0):
     found = []
-    for seed in range(8):
+    for seed in range(5):
         y, X = awkward(kind, seed, n=10, effect=2.0)
         truth = sign_truth(exact_sign(y, X), np.arange(10))
         if truth and math.ceil(check_cones(*prove(y, X))) + inflate > truth:

@@ -25,7 +25,7 @@ def _influence(problem: Problem, kept: Floats) -> tuple[Floats, float]:
     return problem.per_unit(weights[0] * (y - residuals[:, 1:split] @ slopes)), float(slopes[0])
 
 
-def find(conclusion: Refitted, deadline: float) -> tuple[Ints, Verdict] | None:
+def witness_by_refits(conclusion: Refitted, deadline: float) -> tuple[Ints, Verdict] | None:
     problem, shown = conclusion.problem, conclusion.shown
     # The side of the null value on which the goal lies, and the way that the estimate must move.
     side, way = -problem.direction, -problem.direction
