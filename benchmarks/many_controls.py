@@ -53,11 +53,6 @@ def main() -> None:
         audit, seconds = timed(fit(case), None)
         row(case.name, len(audit), min(r.lower / r.upper for r in audit.values()), seconds)
 
-    header("effort=20", "case", "lower", "upper", "seconds")
-    for name in ("hprice2", "gaussian_4d", "card", "wage2", "cash_t10_poor", "nightlights"):
-        record, seconds = timed(fit(named[name]), named[name].param, effort=20)
-        row(name, record.lower, record.upper, seconds)
-
 
 if __name__ == "__main__":
     main()

@@ -53,6 +53,14 @@ def panel(formula, **covariance):
     return smf.ols(formula, data).fit(**covariance, **clusters)
 
 
+def skewed_controls():
+    rng = np.random.default_rng([0, 0])
+    x = rng.choice([-1, 1], 600) + 0.2 * rng.normal(size=600)
+    controls = np.c_[np.exp(0.9 * rng.normal(size=(600, 2))), rng.uniform(size=(600, 5))]
+    exog = np.round(np.c_[x, controls, np.ones(600)], 3)
+    return sm.OLS(np.round(0.7 * x + rng.normal(size=600), 3), exog).fit()
+
+
 def many_rows():
     x, noise = np.round(np.random.default_rng(0).normal(size=(2, 40_000)), 3)
     return sm.OLS(0.02 * x + noise, sm.add_constant(x)).fit()
@@ -62,10 +70,7 @@ def many_rows():
 CASES_2 = {
     "two_way": (lambda: panel("y ~ x + C(unit) + C(year)"), {"params": "x"}),
     "absorbed_boxes": (lambda: firms("invest ~ value + capital + C(firm)"), {"params": "capital"}),
-    "weak_directions": (
-        lambda: panel("y ~ x + a + b + c + d + year + unit + b:c + c:d + b:d"),
-        {"params": "x"},
-    ),
+    "weak_directions": (skewed_controls, {"params": 0, "effort": 0.4}),
     "clustered": (
         lambda: panel("y ~ x + C(unit)", cov_type="cluster"),
         {"params": "x", "target": "significance", "groups": "unit", "effort": 0.2},

@@ -47,9 +47,9 @@ def sentences(data: dict[str, Any]) -> list[str]:
     if not (isinstance(model, dict) and isinstance(versions, dict)):
         return []
     model = dict(model)
-    if "formula" not in model:
-        model["regressors"] = ", ".join(map(str, data["fingerprint"]["columns"][:40]))
-    if data["groups"] and data["groups"].get("column"):
+    if "formula" not in model and isinstance(columns := data["fingerprint"].get("columns"), list):
+        model["regressors"] = ", ".join(map(str, columns[:40]))
+    if isinstance(data["groups"], dict) and data["groups"].get("column"):
         model["groups"] = data["groups"]["column"]
     return [
         "The audited fit. " + "; ".join(f"{key}: {value}" for key, value in model.items()) + ".",
