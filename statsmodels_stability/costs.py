@@ -308,16 +308,14 @@ def separates_error(problem: Problem, upper: int) -> bool:
     return len(problem.y) > 100_000 and 1 < upper < problem.n_units / 10
 
 
-def retuning_wait(problem: Problem, k: int, share_reached: float) -> float:
+def retuning_wait(problem: Problem, share_reached: float) -> float:
     """On large data, the last few percent cost more than all the rest."""
-    return (
-        1.2 * budget(problem, 1, 1) if share_reached > 0.95 and is_plainly_linear(problem, k) else 0
-    )
+    return 1.2 * budget(problem, 1, 1) if share_reached > 0.95 and len(problem.y) > 200_000 else 0
 
 
 def shortlist_passes(problem: Problem, k: int, rough: bool) -> int:
     """Passes over all units, with steps on a shortlist between; 0 to iterate on all."""
-    if problem.n_units < max(5000, 3 * shortlist_length(problem.n_units, k)):
+    if problem.n_units < max(30_000, 3 * shortlist_length(problem.n_units, k)):
         return 0
     return 1 if rough else 3
 

@@ -120,7 +120,7 @@ class QuadraticSearch(Climb):
                 continue
             if self._certified >= self._highest:
                 return
-            yield After(costs.retuning_wait(self._problem, k, self._certified / self._highest))
+            yield After(costs.retuning_wait(self._problem, self._certified / self._highest))
             used = yield from self.retune(k)
             if self._certified < k:
                 return

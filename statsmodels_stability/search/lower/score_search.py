@@ -57,9 +57,9 @@ class ScoreSearch(Climb):
             used = yield from self._retune(k)
             if self._certified < k:
                 # The next count may have failed only because its iteration was young.
-                while (lower := self._certified + 1) < k and used < 1.05:
-                    if not (yield from self.attempt(lower)) < 1:
-                        break
+                for _ in range(3):
+                    if (lower := self._certified + 1) < k and used < 1.05:
+                        used = yield from self.attempt(lower)
                 return
             k = math.ceil(k / math.sqrt(min(max(used, 0.5), 1.0)))
 
