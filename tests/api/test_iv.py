@@ -56,7 +56,7 @@ def certified(y, X, Z, method):
 )
 def test_each_certificate_alone(kind, method):
     bounds, tight = [], []
-    for seed in range(5):
+    for seed in range(10):
         y, X, Z = instrumented(kind, seed, n=15, strength=[1.0, 0.25][seed > 4])
         bound = certified(y, X, Z, method)
         truth = sign_truth(
