@@ -157,9 +157,11 @@ def printed(results: Any) -> list[Printed]:
         cached = {name: np.asarray(getattr(results, name)) for name in ("bse", "pvalues")}
     errors = np.where(np.isclose(cached["bse"], errors, 1e-9, 0), errors, np.nan)
     found = [Printed(float(b), float(se), df) for b, se in zip(results.params, errors, strict=True)]
+    # Older SciPy computes the p-values of single-precision data in single precision.
+    close = {"rel_tol": 1e-4 if results.params.dtype == np.float32 else 1e-9, "abs_tol": 1e-9}
     return [
         figures
-        if results.df_resid > 0 and math.isclose(figures.pvalue(0), shown, abs_tol=1e-9)
+        if results.df_resid > 0 and math.isclose(figures.pvalue(0), shown, **close)
         else figures._replace(error=math.nan)
         for figures, shown in zip(found, cached["pvalues"], strict=True)
     ]
