@@ -108,7 +108,7 @@ class LowerBound:
 
     def enumeration_work(self, size: int) -> float:
         each = self.conclusion.clearing_work(size)
-        return costs.every_set(int(self.conclusion.problem.droppable.sum()), size, each)
+        return costs.every_set(self.conclusion.problem.n_droppable, size, each)
 
     def try_every_set(self) -> Iterator[float | Ints]:
         """Try the sets of `units` units, and raise the bound if the conclusion stands on all.

@@ -91,10 +91,15 @@ def _floor(saved: dict[str, Any]) -> GramFloor:
     return GramFloor(*(saved[key] for key in _FLOOR_KEYS))
 
 
+def _array(saved: Any, empty_shape: tuple[int, ...], dtype: Any = np.intp) -> Any:
+    """An empty array is saved without its shape or type."""
+    return saved if len(saved) else np.zeros(empty_shape, dtype=dtype)
+
+
 def _decode(saved: dict[str, Any]) -> Certificate:
     method = saved["method"]
     if method == Cones.method:
-        splits = saved["splits"] if len(saved["splits"]) else np.zeros((0, 2), dtype=np.intp)
+        splits = _array(saved["splits"], (0, 2))
         return Cones(splits, saved["multipliers"])
     if method in ("quadratic", "absorbed quadratic"):
         return Quadratic(
@@ -108,24 +113,20 @@ def _decode(saved: dict[str, Any]) -> Certificate:
         plain = {key: saved[key] for key in ("units", "absorbed", "patterns", "centre", "weights")}
         return Scored(floor=_floor(saved), multipliers=Multipliers(**saved["multipliers"]), **plain)
     if method == TwoWay.method:
-        splits = saved["splits"] if len(saved["splits"]) else np.zeros((0, 2), dtype=np.intp)
+        splits = _array(saved["splits"], (0, 2))
         terms = saved["units"], Crossed(**saved["crossed"]), saved["scale"]
         return TwoWay(*terms, splits, saved["prices"], saved["shifts"])
     if method == WeakCones.method:
-        spared = saved["spared"] if len(saved["spared"]) else np.zeros(0, dtype=np.intp)
-        splits = saved["splits"] if len(saved["splits"]) else np.zeros((0, 2), dtype=np.intp)
+        spared = _array(saved["spared"], (0,))
+        splits = _array(saved["splits"], (0, 2))
         plain = {key: saved[key] for key in ("units", "rare", "weak", "scale", "recipes")}
         return WeakCones(spared=spared, floor=_floor(saved), splits=splits, **plain)
     if method == Boxed.method:
         return Boxed(saved["units"], _floor(saved) if "floor" in saved else None)
     if method == Trapped.method:
-        # An empty array is saved without its shape or type.
-        anchors, corrections = (
-            saved[key] if len(saved[key]) else np.zeros(0, dtype=np.intp)
-            for key in ("anchors", "corrections")
-        )
-        limits, passes = saved["limits"], saved["multipliers"]
-        passes = passes if len(passes) else np.zeros((0, len(limits)), dtype=np.float32)
+        anchors, corrections = (_array(saved[key], (0,)) for key in ("anchors", "corrections"))
+        limits = saved["limits"]
+        passes = _array(saved["multipliers"], (0, len(limits)), np.float32)
         return Trapped(anchors, corrections, limits, saved["sizes"], passes)
     if method == Solved.method:
         return Solved(saved["units"])
