@@ -18,12 +18,12 @@ def clocked(function, *arguments):
     return function(*arguments), time.perf_counter() - started
 
 
-def fitted(n_rows, heavy=False, clustered=False):
+def fitted(n_rows, heavy=False, clustered=False, n_columns=10):
     """Ten columns with t near 10, and the seconds of a second, warm fit."""
     rng = np.random.default_rng(0)
     exog, noise = (
         rng.standard_t(3, shape) if heavy else rng.normal(size=shape)
-        for shape in ((n_rows, 10), n_rows)
+        for shape in ((n_rows, n_columns), n_rows)
     )
     exog[:, 0] = 1
     y = 10 / np.sqrt(n_rows) * exog[:, 1:].sum(axis=1) + noise
@@ -50,6 +50,15 @@ def audited(n_rows, heavy=False, clustered=False):
     return *bounds, seconds, seconds / fit_seconds, growth, size, verifying / seconds
 
 
+def ten_slopes(n_rows):
+    """Each audit is the first of its fit, and the median of three."""
+    one, ten = (
+        np.median([timed(fitted(n_rows, n_columns=11)[0], params)[1] for _ in range(3)])
+        for params in ("x1", None)
+    )
+    return one, ten / one
+
+
 def main() -> None:
     columns = (
         "seconds",
@@ -69,10 +78,10 @@ def main() -> None:
     for name, arguments in designs.items():
         if all(word in name for word in sys.argv[1:]):
             row(name, *with_peak_memory(audited, *arguments)[0])
-    if not sys.argv[1:]:
-        results = fitted(10**6)[0]
-        header("1,000,000 rows", "nine slopes over one")
-        row(timed(results, None)[1] / timed(results, "x1")[1])
+    if sys.argv[1:] in ([], ["slopes"]):
+        header("An intercept and ten slopes", "rows", "seconds for one", "ten over one")
+        for n_rows in (10**5, 10**6):
+            row(f"{n_rows:,}", *ten_slopes(n_rows))
 
 
 if __name__ == "__main__":

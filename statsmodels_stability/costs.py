@@ -67,7 +67,7 @@ def restart_wait(problem: Problem, attempt: int, is_test: bool) -> float:
     """
     if not is_large(problem):
         return RESTARTS_WAIT * max(attempt**2, 1)
-    return (8 + 16 * attempt**2) * refit(problem) + is_test * budget(problem, 1, 1)
+    return (8 + 16 * attempt**2) * max(refit(problem), 1e7) + is_test * budget(problem, 1, 1)
 
 
 def cones_wait(columns: int) -> float:
@@ -136,7 +136,16 @@ def refit(problem: Problem) -> float:
 
 def is_large(problem: Problem) -> bool:
     """Whether a witness is better settled by whole sets than by single steps."""
-    return refit(problem) > 2e7 and len(problem.y) > 30_000
+    return bool(problem.summarised) or (refit(problem) > 2e7 and len(problem.y) > 30_000)
+
+
+def is_worth_condensing(n_rows: int, n_columns: int) -> bool:
+    """Whether a short list of rows may be shown to hold the answer."""
+    return n_rows >= max(20_000, 300 * n_columns)
+
+
+def longest_list(n_rows: int) -> int:
+    return n_rows // 4
 
 
 def is_slow_fit(n_rows: int, n_columns: int) -> bool:
@@ -300,6 +309,8 @@ def majorant_round(problem: Problem, width: int, means_move: bool) -> float:
 
 def is_plainly_linear(problem: Problem, k: int) -> bool:
     """Whether `k` units are so few that a certificate should come close to first order."""
+    if problem.summarised:
+        return True
     return len(problem.y) > 30_000 and k * (_width(problem) + 2) < 0.04 * problem.n_units
 
 

@@ -11,6 +11,8 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
+_LONG = 50_000
+
 
 class Partition:
     """Rows sorted into numbered groups. A row with code -1 belongs to none."""
@@ -121,18 +123,36 @@ def largest(values: Floats, count: int) -> Ints:
     if np.isnan(values).any():
         values = np.where(np.isnan(values), -np.inf, values)
     # A partition's order depends on the processor, so only its threshold is used.
-    threshold = np.partition(values, len(values) - count)[len(values) - count]
-    candidates = np.flatnonzero(values >= threshold)
+    candidates = np.flatnonzero(values >= kth_largest(values, count))
     return candidates[np.argsort(-values[candidates], kind="stable")[:count]]
+
+
+def kth_largest(values: Floats, count: int) -> float:
+    return _top(values, count)[0]
 
 
 def top_sum(values: Floats, count: int) -> float:
     """The largest sum of at most `count` of the values."""
     if count <= 0:
         return 0.0
-    if count < len(values):
-        values = np.partition(values, len(values) - count)[len(values) - count :]
-    return float(np.maximum(values, 0).sum())
+    return float(np.maximum(_top(values, count) if count < len(values) else values, 0).sum())
+
+
+def sample_of(length: int) -> slice:
+    return slice(None, None, 1 + length // 4001)
+
+
+def passed_by(count: int, length: int, sample: Floats) -> float:
+    """From a sample of `length` values, a level that few pass, but normally `count` or more."""
+    return np.sort(sample)[-min(12 + 3 * len(sample) * count // (2 * length), len(sample))]
+
+
+def _top(values: Floats, count: int) -> Any:
+    """The `count` largest values, the least of them first. NaN counts as large."""
+    if len(values) > _LONG and 20 * count < len(values):
+        passing = values[~(values < passed_by(count, len(values), values[sample_of(len(values))]))]
+        values = passing if len(passing) >= count else values
+    return np.partition(values, len(values) - count)[len(values) - count :]
 
 
 def eliminate(matrices: Floats, count: int) -> tuple[Floats, Floats]:

@@ -57,6 +57,7 @@ class Case:
             whole.value,
             whole.units and Partition(np.searchsorted(self.units, whole.units.codes[rows])),
             ~self.free[self.units],
+            whole.summarised,
         )
 
     @cached_property

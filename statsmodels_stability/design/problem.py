@@ -60,6 +60,8 @@ class Problem:
         The groups that are dropped whole, or None when rows are dropped.
     protected
         The units that may not be dropped, if any. A bound may ignore this, and is then looser.
+    summarised
+        How many rows of a larger sample the protected ones stand for, if they do.
     """
 
     y: Floats
@@ -69,6 +71,7 @@ class Problem:
     value: float = 0.0
     units: Partition | None = None
     protected: Mask | None = None
+    summarised: int = 0
 
     @cached_property
     def droppable(self) -> Mask:
@@ -120,13 +123,13 @@ class Problem:
     @cached_property
     def rounding(self) -> float:
         """A bound on the rounding error in `variables` and in the basis of the controls."""
-        return SAFETY * NOISE * (self.cancellation + self.controls.basis.condition) + 1e-15 * len(
-            self.y
-        )
+        long_sums = 1e-15 * (len(self.y) + self.summarised)
+        return SAFETY * NOISE * (self.cancellation + self.controls.basis.condition) + long_sums
 
     @cached_property
     def sparse_directions(self) -> list[SparseDirection]:
-        return sparse_directions(self.controls)
+        # A dummy is not rare for having few rows on a list.
+        return [] if self.summarised else sparse_directions(self.controls)
 
     @cached_property
     def repeats(self) -> Partition | None:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .. import costs
 from ..design.arrays import Floats, Ints, Mask, Partition
+from ..design.condensing import Factorisation, Sample
 from ..design.counting import CountedInference
 from ..design.dummies import Design, constant_columns
 from ..design.effects import AbsorbedDesign
@@ -98,9 +100,21 @@ class PreparedModel:
         factors = [term.columns for term in model.terms if term.levels and term.n_factors == 1]
         return Design(model.live(model.exog), root, factors)
 
+    @cached_property
+    def factorisation(self) -> Factorisation | None:
+        """Shared by all coefficients, where the question is a least-squares sign by rows."""
+        model = self.model
+        plain = model.instrument is None and model.effects is None
+        if not plain or self.grouping or self.settings.is_test:
+            return None
+        root = np.sqrt(model.live(model.weights))
+        return Factorisation.of(Sample(model.live(model.exog), model.live(model.endog), root))
+
     def share(self) -> None:
         """Do the work that coefficients share, so that no worker repeats it."""
         self.design  # noqa: B018
+        if costs.is_worth_condensing(*self.model.exog.shape):
+            self.factorisation  # noqa: B018
         if self.inference:
             self.reprinted(quick=True)
 
@@ -156,6 +170,8 @@ class PreparedModel:
 
     def row_weights(self, kept: Floats) -> Floats:
         """Unit weights as one weight for each row of the design matrix."""
+        if self.grouping is None and len(kept) == len(self.unit_of_row):
+            return kept
         return np.append(kept, 1.0)[self.unit_of_row]
 
     def _build_inference(self) -> Inference:

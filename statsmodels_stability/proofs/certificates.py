@@ -353,6 +353,24 @@ class Tree:
                 _count("steps", step)
 
 
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """Every removal of at most `units` is matched or outdone by one among these rows."""
+
+    units: int
+    rows: Ints
+
+    def __post_init__(self) -> None:
+        _count("units", self.units, 1)
+        _positions("rows", self.rows, 1)
+        require(len(self.rows) and (np.diff(self.rows) > 0).all(), "`rows` must rise")
+
+    def places(self, rows: Ints) -> Ints:
+        """Where some rows are in the list."""
+        require(np.isin(rows, self.rows).all(), "it drops a row that is not on its list")
+        return np.searchsorted(self.rows, rows)
+
+
 @dataclass(frozen=True)
 class Proof:
     """Everything behind one lower bound.
@@ -371,6 +389,8 @@ class Proof:
         The free numbers in the conditions. None asks for the conditions of format version 1.
     cases
         A proof by cases, if one went further.
+    listing
+        The rows that all the rest is about, if it is not about the whole sample.
     """
 
     horizon: int = 0
@@ -379,6 +399,7 @@ class Proof:
     prerequisite: "Proof | None" = None
     guide: Guide | None = None
     cases: Tree | None = None
+    listing: Listing | None = None
 
     def __post_init__(self) -> None:
         _count("horizon", self.horizon)

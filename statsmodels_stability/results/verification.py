@@ -15,7 +15,8 @@ from ..design.problem import Problem
 from ..models.prepared import PreparedModel
 from ..models.views import Contrast
 from ..proofs.allowance import Allowance, TooMuchWork
-from ..proofs.certificates import Proof
+from ..proofs.certificates import InvalidCertificate, Listing, Proof
+from ..proofs.checkers.listing import check_listing
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.lower_bound import LowerBound, NotProved
@@ -84,9 +85,14 @@ def verify(
             prepared = question_of(
                 whole, record.name, record._column, record._contrast, record.value
             )
+            listing = _listing(record)
+            with np.errstate(all="ignore"):
+                condensed = check_listing(prepared, record._column, listing) if listing else None
         except NotProved as error:
             raise _failure(record, str(error)) from None
-        conclusion = conclusion_about(prepared, record._column)
+        except InvalidCertificate as error:
+            raise _failure(record, f"its certificate is invalid ({error})") from None
+        conclusion = conclusion_about(prepared, record._column, condensed)
         settings = prepared.settings
         claimed = max(1.0, settings.effort) * (1 if settings.gap else costs.EXACT_EFFORT)
         allowance = Allowance(costs.verifying_budget(conclusion.problem, min(claimed, effort)))
@@ -149,6 +155,10 @@ def check_set(prepared: PreparedModel, labels: pd.Index, positions: Ints) -> Int
     return units
 
 
+def _listing(record: CoefficientStability) -> Listing | None:
+    return record._proof.listing if record._proof else None
+
+
 def _failure(record: CoefficientStability, reason: str) -> ValueError:
     return ValueError(
         f"The audit of {record.name!r} does not follow from the data: {reason}. "
@@ -170,9 +180,11 @@ def _check_lower(
     proved = LowerBound(conclusion, allowance)
     proved.replay(record._proof or Proof(), record.lower)
     allowed = proved.units if record.lower_method in ("scip", "enumeration") else proved.checked
+    reach = listing.units if (listing := _listing(record)) else prepared.n_units
+    allowed, weight = min(allowed, reach + 1), min(proved.weight, reach)
     _require(record.lower <= allowed, f"lower is {record.lower}, but only {allowed} is proved")
     # Rounded data move a fractional bound in its last digits.
-    _check_fractional(record, prepared, conclusion, proved.weight, 1 if identical else 300)
+    _check_fractional(record, prepared, conclusion, weight, 1 if identical else 300)
     return min(proved.checked, record.lower)
 
 
@@ -192,7 +204,8 @@ def _check_witness(
         return []
     units = check_set(prepared, record.dropped, record.dropped_positions)
     _require(len(units) == record.upper, f"its positions are not {record.upper} whole units")
-    verdict = conclusion.saved_verdict(units) if len(units) else conclusion.settled()
+    places = listing.places(units) if (listing := _listing(record)) else units
+    verdict = conclusion.saved_verdict(places) if len(units) else conclusion.settled()
     if verdict is None:
         raise NotProved(f"dropping its set of {record.upper} does not overturn the conclusion")
     _require(
@@ -253,8 +266,12 @@ def _check_fractional(
     live, kept = prepared.model.rows, np.ones(prepared.n_units)
     kept[prepared.unit_of_row[live]] = weights[live]
     valid = ((kept >= 0) & (kept <= 1)).all() and (prepared.row_weights(kept) == weights).all()
-    attained = valid and conclusion.numerator.vanishes(kept, 100 * slack**1.2)
     removed = float((1 - kept).sum())
+    if listing := _listing(record):
+        rows, whole = np.flatnonzero(kept != 1), kept
+        kept = np.ones(conclusion.problem.n_units)
+        kept[listing.places(rows)] = whole[rows]
+    attained = valid and conclusion.numerator.vanishes(kept, 100 * slack**1.2)
     _require(
         attained and math.isclose(removed, upper), "its weights do not attain fractional_upper"
     )

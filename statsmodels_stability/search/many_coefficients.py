@@ -18,6 +18,7 @@ from ..proofs.conclusions.base import Verdict
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.range_end import End
 from ..support.process import one_thread
+from .condensed import condense
 from .ledger import Bounds
 from .one_coefficient import audit
 from .ranges import RangeSearch
@@ -137,9 +138,10 @@ def _audit_column(
         # A turn too short to find any set would be wasted, so early coefficients may overrun.
         least = costs.shortest_turn_seconds(prepared.model.exog.size)
         own_deadline = min(deadline, now + max((deadline - now) / turns_left, least))
-        return audit(
-            conclusion_about(prepared, column), settings.effort, settings.gap, own_deadline, report
-        )
+        condensed = condense(prepared, column)
+        conclusion = conclusion_about(prepared, column, condensed and condensed.problem)
+        bounds = audit(conclusion, settings.effort, settings.gap, own_deadline, report)
+        return condensed.on_whole_sample(bounds, prepared) if condensed else bounds
 
 
 def _unaudited(prepared: PreparedModel, column: int) -> Bounds | None:

@@ -22,9 +22,11 @@ def sign_of(problem: Problem) -> Sign:
     return Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
 
 
-def conclusion_about(prepared: PreparedModel, column: int) -> Conclusion:
+def conclusion_about(
+    prepared: PreparedModel, column: int, condensed: Problem | None = None
+) -> Conclusion:
     """The conclusion about one coefficient, once the fit's figures for it are reproduced."""
-    problem, model = prepared.problem(column), prepared.model
+    problem, model = condensed or prepared.problem(column), prepared.model
     check_precision(problem, model.names[column])
     estimate = problem.full_fit.estimate
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])

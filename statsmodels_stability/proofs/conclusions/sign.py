@@ -22,7 +22,9 @@ class Sign(Conclusion):
 
     @property
     def numerator(self) -> Numerator | None:
-        return Numerator(self.problem, [1], [0]) if self.problem.protected is None else None
+        problem = self.problem
+        whole = problem.protected is None or problem.summarised
+        return Numerator(problem, [1], [0]) if whole else None
 
     def verdict(self, dropped: Ints) -> Verdict | None:
         problem = self.problem

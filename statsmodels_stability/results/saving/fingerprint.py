@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...design.arrays import Floats
+from ...design.tall import blocks
 from ...models.fitted import FittedModel
 
 # Seven significant digits, with room for a product or a power of such values.
@@ -31,17 +32,23 @@ def _arrays(model: FittedModel) -> dict[str, Floats]:
 
 def fingerprint(model: FittedModel) -> dict[str, Any]:
     """A hash of the fitted arrays, and sums by column and by row that survive rounding."""
-    arrays, digest = _arrays(model), hashlib.sha256()
-    for values in arrays.values():
-        digest.update(np.ascontiguousarray(values + 0.0, dtype="<f8").data)
+    arrays = _arrays(model)
     sums = {name: _column_sums(values) for name, values in arrays.items()}
     return {
         "rows": len(model.endog),
         "columns": model.names,
-        "sha256": digest.hexdigest(),
+        "sha256": _digest(arrays),
         "sums": sums,
         "row_sums": _row_sums(arrays, sums)[0].astype(np.float32),
     }
+
+
+def _digest(arrays: dict[str, Floats]) -> str:
+    digest = hashlib.sha256()
+    for values in arrays.values():
+        for rows in blocks(values):
+            digest.update(np.ascontiguousarray(values[rows] + 0.0, dtype="<f8").data)
+    return digest.hexdigest()
 
 
 def _uneven(count: int) -> Floats:
@@ -74,18 +81,19 @@ def _row_sums(arrays: dict[str, Floats], sums: dict[str, Any]) -> Floats:
 
 def compare(saved: dict[str, Any], model: FittedModel) -> bool:
     """Raise if the data differ by more than rounding; otherwise say whether they are identical."""
-    difference, found = _shape_difference(saved, model), None
+    difference = _shape_difference(saved, model)
     if not difference:
-        found = fingerprint(model)
-        if saved["sha256"] == found["sha256"] and saved["sums"] == found["sums"]:
+        arrays = _arrays(model)
+        if saved["sha256"] == _digest(arrays):
             return True
-        difference = _value_difference(saved, found["sums"], model)
-    if difference or not found:
+        sums = {name: _column_sums(values) for name, values in arrays.items()}
+        difference = _value_difference(saved, sums, model)
+    if difference:
         raise ValueError(
             f"The data differ from those of the audit: {difference}. Fit the same model to the "
             "same data, or run a new audit."
         )
-    return bool(saved["sha256"] == found["sha256"])
+    return False
 
 
 def _listed(items: list[Any]) -> str:
@@ -114,8 +122,8 @@ def _value_difference(saved: dict[str, Any], sums: dict[str, Any], model: Fitted
     rows: list[Any] = []
     if "row_sums" in saved:
         totals, sizes = _row_sums(_arrays(model), saved["sums"])
-        blocks = np.flatnonzero(~(np.abs(totals - saved["row_sums"]) <= _TOLERANCE * sizes))
-        rows = model.labels[blocks * _block_size(len(model.endog))].tolist()
+        runs = np.flatnonzero(~(np.abs(totals - saved["row_sums"]) <= _TOLERANCE * sizes))
+        rows = model.labels[runs * _block_size(len(model.endog))].tolist()
     names = {"outcome": [model.outcome_name], "regressors": model.names}
     names["instruments"] = model.instrument_names
     # Version 1 has no sums by row, so its columns must tell of a small change alone.

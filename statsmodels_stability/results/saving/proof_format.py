@@ -12,6 +12,7 @@ from ...proofs.certificates import (
     Crossed,
     GramFloor,
     Leaf,
+    Listing,
     Multipliers,
     Proof,
     Quadratic,
@@ -44,6 +45,11 @@ def encode_proof(proof: Proof | None) -> dict[str, Any]:
             "units": proof.cases.units,
             "steps": list(map(_encode_step, proof.cases.steps)),
         }
+    if proof.listing:
+        saved["listing"] = {
+            "units": proof.listing.units,
+            "steps": np.diff(proof.listing.rows, prepend=0),
+        }
     return saved
 
 
@@ -62,7 +68,7 @@ def _decode_step(saved: Any) -> int | Leaf:
 def decode_proof(saved: dict[str, Any] | None) -> Proof | None:
     if saved is None or not len(saved.keys()):
         return None
-    cases = saved.get("cases")
+    cases, listing = saved.get("cases"), saved.get("listing")
     return Proof(
         saved["horizon"],
         tuple(tuple(map(_decode, certificates)) for certificates in saved["conditions"]),
@@ -70,6 +76,7 @@ def decode_proof(saved: dict[str, Any] | None) -> Proof | None:
         decode_proof(saved.get("prerequisite")),
         tuple(saved["guide"]) if "guide" in saved else None,
         None if cases is None else Tree(cases["units"], tuple(map(_decode_step, cases["steps"]))),
+        None if listing is None else Listing(listing["units"], np.cumsum(listing["steps"])),
     )
 
 

@@ -104,7 +104,9 @@ class QuadraticSearch(Climb):
         return used
 
     def steps(self) -> Steps:
-        if self._highest > 0 and costs.is_plainly_linear(self._problem, self._highest):
+        if self._highest > 0 and self._problem.summarised:
+            yield from self._attempt(replace(self._tuning, sparing=0, pairs=False), self._highest)
+        elif self._highest > 0 and costs.is_plainly_linear(self._problem, self._highest):
             yield from self._attempt(replace(self._tuning, sparing=0, rough=True), self._highest)
             self._layouts.clear()  # The check needs as much memory again.
             if self.last:

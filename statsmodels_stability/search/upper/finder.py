@@ -43,13 +43,24 @@ class Finder:
             sweep = yield from search.settle(self._full)
             if search.objective.value(sweep) <= 0:
                 witness.offer(sweep.dropped, "influence")
-        if not (self._is_large and witness.size <= self._problem.n_units / 4):
+        n_units = self._problem.n_units + self._problem.summarised
+        if not (self._is_large and witness.size <= n_units / 4):
             if costs.refit(self._problem) > costs.SLOW_REFIT:
                 yield from first.leap(self._full)  # So that a time limit finds something.
             for search in searches:
                 sweep = yield from search.greedy(self._full, "greedy", witness.size)
                 if search.objective.value(sweep) <= 0:
                     yield from search.exchange(sweep, "exchange")
+        if not self._problem.summarised:  # Its list was proved with every direction intact.
+            yield from self._end_identification()
+        if self._is_large:
+            del self._full  # It is seldom needed again, and the certificates need the memory.
+        yield self._cross()
+        if self._ledger.fractional and witness.verdict and witness.verdict.route == "first stage":
+            yield from self._ledger.fractional.search()
+
+    def _end_identification(self) -> Steps:
+        witness, first = self._witness, self._searches[0]
         for units in degenerate_sets(self._problem):
             if witness.offer(units, "degenerate set"):
                 yield from first.improve(units, "exchange")
@@ -62,11 +73,6 @@ class Finder:
                 if found is not None and witness.offer(found, "degenerate set"):
                     yield from first.improve(found, "degenerate set")
                 yield work
-        if self._is_large:
-            del self._full  # It is seldom needed again, and the certificates need the memory.
-        yield self._cross()
-        if self._ledger.fractional and witness.verdict and witness.verdict.route == "first stage":
-            yield from self._ledger.fractional.search()
 
     def better_witness(self) -> Steps:
         witness, searches = self._witness, self._searches

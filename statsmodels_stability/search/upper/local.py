@@ -30,6 +30,11 @@ def _enough(value: float, harm: Floats) -> int:
     return count
 
 
+def first_order_count(value: float, harm: Floats) -> int:
+    """How many of the most harmful units it takes to add up to `value`."""
+    return _needed(value, -harm[largest(harm, _enough(value, harm))]) + 1
+
+
 class LocalSearch:
     """Drives one objective to zero with as few units as it can, and offers them as witnesses."""
 
