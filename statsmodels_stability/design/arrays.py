@@ -11,7 +11,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
-_LONG = 50_000
+_SHORT, _LONG = 100, 50_000
 
 
 class Partition:
@@ -104,7 +104,7 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 def column_norms(matrix: Floats) -> Floats:
     norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    for column in np.flatnonzero(~((norms > 1e-140) & (norms < 1e140))):
+    for column in [place for place, norm in enumerate(norms.tolist()) if not 1e-140 < norm < 1e140]:
         # The squares may have left the range of a double.
         if 0 < (peak := np.abs(matrix[:, column]).max(initial=0.0)) < np.inf:
             norms[column] = peak * np.linalg.norm(matrix[:, column] / peak)
@@ -120,11 +120,13 @@ def largest(values: Floats, count: int) -> Ints:
     count = min(count, len(values))
     if count <= 0:
         return np.zeros(0, dtype=np.intp)
-    if np.isnan(values).any():
+    if np.isnan(values[values.argmax()]):  # If there is a NaN, `argmax` finds it.
         values = np.where(np.isnan(values), -np.inf, values)
+    if len(values) <= _SHORT:
+        return (-values).argsort(kind="stable")[:count]
     # A partition's order depends on the processor, so only its threshold is used.
-    candidates = np.flatnonzero(values >= kth_largest(values, count))
-    return candidates[np.argsort(-values[candidates], kind="stable")[:count]]
+    (candidates,) = (values >= kth_largest(values, count)).nonzero()
+    return candidates[(-values[candidates]).argsort(kind="stable")[:count]]
 
 
 def kth_largest(values: Floats, count: int) -> float:

@@ -19,7 +19,7 @@ _MANY_ROWS = 30_000
 
 def in_range(magnitudes: Floats) -> bool:
     """Whether products of vectors this long, and their rounding, stay within a double."""
-    return bool(((magnitudes == 0) | ((magnitudes > 1e-130) & (magnitudes < 1e130))).all())
+    return all(size == 0 or 1e-130 < size < 1e130 for size in magnitudes.tolist())
 
 
 class Fit(NamedTuple):

@@ -19,6 +19,8 @@ class Residuals:
         One row a variable. Dropped observations have their prediction errors.
     moments
         Weighted cross-products of the residuals.
+    inverse
+        Of the Gram matrix of the basis of the controls, on the kept rows.
     count, rank
         The number of units dropped, and the rank of the controls on the rest.
     """
@@ -45,7 +47,7 @@ class Residuals:
             if gone is None
             else np.eye(len(gone)) - gone @ vectors[rows]
         )
-        self._inverse = (axes / np.maximum(variances, _EMPTY)) @ axes.T
+        self.inverse = (axes / np.maximum(variances, _EMPTY)) @ axes.T
         self.rank = int(np.count_nonzero(variances > 10 * _EMPTY))
         self.rank += int(np.count_nonzero(self._mass)) if basis.block else 0
         whitening = axes / np.sqrt(np.maximum(variances, _EMPTY))
@@ -53,7 +55,7 @@ class Residuals:
         if gone is None:
             self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
         else:
-            self.residuals = (self._inverse @ gone @ problem.variables[rows]).T @ vectors.T
+            self.residuals = (self.inverse @ gone @ problem.variables[rows]).T @ vectors.T
             self.residuals += problem.variables.T
         self.moments = (self.residuals * weights) @ self.residuals.T
 
@@ -62,7 +64,7 @@ class Residuals:
 
     @property
     def dropped(self) -> Ints:
-        return np.flatnonzero(self.kept == 0)
+        return (self.kept == 0).nonzero()[0]
 
     def off_controls(self, columns: Floats) -> Floats:
         """Residuals of further weighted columns."""
@@ -70,7 +72,7 @@ class Residuals:
         if basis.block:
             columns = columns - basis.root[:, None] * basis.block.spread(self._group_means(columns))
         moments = basis.vectors.T @ (columns * self.kept_rows[:, None])
-        return columns - self._fitted(self._inverse @ moments)
+        return columns - self._fitted(self.inverse @ moments)
 
     def _group_means(self, columns: Floats) -> Floats:
         basis = self.problem.controls.basis

@@ -4,7 +4,7 @@ import copy
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import blas, lapack
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms, ratio, row_squares
 from .conditioning import reconditioned
@@ -36,7 +36,7 @@ class Basis:
         self.vectors, self._triangle, self.chosen = pivoted_qr(
             self.demean(weighted), column_norms(weighted)
         )
-        self.condition = 1 / float(np.abs(np.diag(self._triangle)).min(initial=1.0))
+        self.condition = 1 / float(np.abs(self._triangle.diagonal()).min(initial=1.0))
 
     @property
     def rank(self) -> int:
@@ -71,7 +71,7 @@ class Basis:
         lengths = column_norms(weighted)
         if not self._triangle.size:
             return lengths
-        coefficients = np.linalg.solve(self._triangle, self.vectors.T @ weighted)
+        coefficients = blas.dtrsm(1.0, self._triangle, self.vectors.T @ weighted)
         return lengths + np.abs(coefficients).sum(axis=0)
 
     def contains(self, columns: Floats) -> Mask:
@@ -104,11 +104,13 @@ def pivoted_qr(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats, Int
         return np.zeros((len(columns), 0)), np.zeros((0, 0)), np.zeros(0, dtype=np.intp)
     if is_tall(columns) and (quick := cholesky_qr(columns, ratio(np.ones(1), magnitudes))):
         return quick
-    vectors, triangle, order = linalg.qr(
-        ratio(columns, magnitudes), mode="economic", pivoting=True, check_finite=False
-    )
-    rank = int(np.count_nonzero(np.abs(np.diag(triangle)) > NOISE))
-    return np.ascontiguousarray(vectors[:, :rank]), triangle[:rank, :rank], order[:rank]
+    # LAPACK is called directly, as on small data SciPy's wrapper takes longer than the work.
+    room = 64 * (columns.shape[1] + 1)
+    packed, order, factors = lapack.dgeqp3(ratio(columns, magnitudes), room, overwrite_a=True)[:3]
+    rank = int(np.count_nonzero(np.abs(packed.diagonal()) > NOISE))
+    triangle = np.triu(packed[:rank, :rank])
+    vectors = lapack.dorgqr(packed[:, : len(factors)], factors, room, overwrite_a=True)[0]
+    return np.ascontiguousarray(vectors[:, :rank]), triangle, order[:rank] - 1
 
 
 def orthonormalise(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:

@@ -79,7 +79,7 @@ def _run(
     with _progress_bar(len(questions), progress) as show:
         if workers == 1:
             answers: Iterator[Any] = (
-                task(*question, allowance, turn, partial(show, question.name, 0))
+                task(*question, allowance, turn, show and partial(show, question.name, 0))
                 for question, turn in zip(questions, turns, strict=True)
             )
         else:
@@ -94,7 +94,8 @@ def _run(
             answers = pool(calls)
         for answer, question in zip(answers, questions, strict=True):
             found.append(answer)
-            show(question.name, 1, *shown(answer))
+            if show:
+                show(question.name, 1, *shown(answer))
     return found
 
 
@@ -169,11 +170,11 @@ def _unaudited(prepared: PreparedModel, column: int) -> Bounds | None:
 
 
 @contextmanager
-def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[..., None]]:
-    """Yields `show(name, newly_finished, lower, upper)`."""
+def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[..., None] | None]:
+    """Yields `show(name, newly_finished, lower, upper)`, if there is a bar."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
-        yield lambda *_: None
+        yield None
         return
     from tqdm import tqdm
 

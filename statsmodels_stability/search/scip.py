@@ -28,6 +28,10 @@ def solve_lp(
     """
     lp = pyscipopt.LP()
     infinity = lp.infinity()
+    # Presolving is most of the time of a small LP. Older releases cannot turn it off.
+    if len(costs) < 1000 and hasattr(pyscipopt, "SCIP_LPPARAM"):
+        for setting in (pyscipopt.SCIP_LPPARAM.PRESOLVING, pyscipopt.SCIP_LPPARAM.TIMING):
+            lp.setIntParam(setting, 0)
 
     def finite(values: Floats) -> list[float]:
         return np.clip(values, -infinity, infinity).tolist()

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 
 import numpy as np
@@ -56,5 +56,7 @@ _SHARED_LIMIT = _SharedLimit()
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Run BLAS on one thread, whether its setting is shared or belongs to the calling thread."""
-    with _SHARED_LIMIT, _blas().limit(limits=1):
+    # With no other thread, no other audit can overlap this one.
+    shared = _SHARED_LIMIT if threading.active_count() > 1 else nullcontext()
+    with shared, _blas().limit(limits=1):
         yield

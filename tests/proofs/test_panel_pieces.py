@@ -155,7 +155,7 @@ def test_the_spread_of_a_pair_never_promises_more_than_its_terms():
         pairs = np.r_[rng.integers(30, size=(200, 2)), np.arange(30).repeat(2).reshape(-1, 2)]
         errors = np.zeros(len(system.products))
         quick = system.removal_by_spread(generators, generators, pairs, errors)
-        terms = pair_coefficients(generators, generators, pairs) @ system.products
+        terms = pair_coefficients(generators, generators, pairs)[0] @ system.products
         assert quick.max() > 2
         assert (quick <= least_removal(terms, np.True_) + 1e-9).all()
 

@@ -17,6 +17,7 @@ splits every cone that has it, so any sequence of splits leaves all directions c
 import itertools
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from ... import costs
 from ...design.arrays import Floats, Ints, Mask, column_norms, ratio, row_squares
 from ...design.span import NOISE
 from ..allowance import Allowance
-from ..certificates import SMALLEST, Cones, require
+from ..certificates import SMALLEST, Cones, InvalidCertificate, require
 from ..conditions import Determinant
 
 # Entries in one batch of pair sums; small enough to stay in the processor's cache.
@@ -77,7 +78,7 @@ class Fan:
 
 def between(first: Floats, second: Floats) -> Floats:
     middle = first + second
-    return middle / np.sqrt((middle * middle).sum(axis=-1, keepdims=True))
+    return middle / np.sqrt(np.add.reduce(middle * middle, -1, keepdims=True))
 
 
 class System:
@@ -147,14 +148,16 @@ class System:
         By Cauchy-Schwarz, removing `k` of `n` leaves at least `(n - k) mean - sqrt(k (1 - k/n)) S`,
         where `S` is the length of the centred terms.
         """
+        bounds = np.zeros(len(pairs))
+        if self.dimension <= 3:  # There are then too few pairs for it to pay.
+            return bounds
         (totals, factor, lengths), count = self._spread, self._count
         blur = (total_errors + 1e-12 * lengths).reshape(self.dimension, -1)
         errors, sizes = np.abs(generators) @ blur / 2, np.abs(multipliers)
-        bounds = np.zeros(len(pairs))
-        for start in range(0, len(pairs) if self.dimension > 3 else 0, _PAIRS_A_BATCH):
+        for start in range(0, len(pairs), _PAIRS_A_BATCH):
             batch = pairs[start : start + _PAIRS_A_BATCH]
             error = np.einsum("pab,pab->p", errors[batch], sizes[batch[:, ::-1]])
-            coefficients = pair_coefficients(generators, multipliers, batch)
+            (coefficients,) = pair_coefficients(generators, multipliers, batch, sized=False)
             spread = np.sqrt(row_squares(coefficients @ factor)) + error
             squared = np.maximum(coefficients @ totals - error, 0) ** 2 / count
             bounds[start : start + _PAIRS_A_BATCH] = count * ratio(squared, squared + spread**2)
@@ -162,6 +165,14 @@ class System:
 
     def strict(self, generators: Floats) -> Mask:
         return (generators[:, : self.free] != 0).any(axis=1)
+
+
+def system_of(condition: Determinant) -> System:
+    """The one that a running search holds, if there is one. Nothing changes a system."""
+    return _SYSTEMS.get(condition) or _SYSTEMS.setdefault(condition, System(condition))
+
+
+_SYSTEMS: WeakValueDictionary[Determinant, System] = WeakValueDictionary()
 
 
 def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
@@ -196,19 +207,28 @@ def _control_generators(condition: Determinant) -> tuple[Floats, Mask]:
     return np.reshape(chosen, (len(chosen), n_rows)).T, np.array(exact, dtype=bool)
 
 
-def pair_coefficients(generators: Floats, multipliers: Floats, pairs: Ints) -> Floats:
-    """The weights on `System.products` that give `s(a, b)` for each pair."""
+def pair_coefficients(
+    generators: Floats,
+    multipliers: Floats,
+    pairs: Ints,
+    kind: type = np.float64,
+    sized: bool = True,
+) -> tuple[Floats, ...]:
+    """The weights on `System.products` that give `s(a, b)` for each pair; then their sizes."""
     # With the pairs on the last axis, each product is one long loop.
-    (first, second), (own, other) = (
+    ends, own = (
         np.ascontiguousarray(values[pairs].transpose(1, 2, 0))
         for values in (generators, multipliers)
     )
-    outer = first[:, None] / 2 * other
-    outer += second[:, None] / 2 * own
-    return outer.reshape(generators.shape[1] * multipliers.shape[1], len(pairs)).T
+    first, second = ends[:, :, None] / 2 * own[::-1, None]
+    sums = [first + second] + ([np.abs(first) + np.abs(second)] if sized else [])
+    length = generators.shape[1] * multipliers.shape[1]
+    return tuple(outer.reshape(length, len(pairs)).T.astype(kind, copy=False) for outer in sums)
 
 
-def least_removal(terms: Floats, strict: Mask | np.bool_, counts: Floats | None = None) -> Floats:
+def least_removal(
+    terms: Floats, strict: Mask | np.bool_, counts: Floats | None = None, in_order: bool = False
+) -> Floats:
     """For each row of terms, the least weight to remove before the sum is no longer positive.
 
     Where `strict` is false the sum must turn negative, which needs a negative term.
@@ -216,13 +236,13 @@ def least_removal(terms: Floats, strict: Mask | np.bool_, counts: Floats | None 
     count: Any = terms.shape[1]
     index, mass = np.arange(len(terms)), None
     if counts is None:
-        ordered = np.sort(terms, axis=1)
-        running = np.cumsum(ordered, axis=1, dtype=np.float64)
+        ordered = terms if in_order else np.sort(terms, axis=1)
+        running = ordered.astype(np.float64).cumsum(axis=1)
     else:
         order = np.argsort(terms, axis=1)
         ordered, mass = np.take_along_axis(terms, order, axis=1), counts[order]
         running = np.cumsum(ordered * mass, axis=1)
-    whole = np.count_nonzero(running <= 0, axis=1)
+    whole = np.add.reduce(running <= 0, 1, np.int32)
     deficit = np.where(whole > 0, -running[index, whole - 1], 0.0)
     part = deficit / np.where(whole < count, ordered[index, np.minimum(whole, count - 1)], np.inf)
     if mass is not None:
@@ -234,7 +254,7 @@ def check_cones(
     condition: Determinant, certificate: Cones, allowance: Allowance | None = None
 ) -> float:
     """The weight that the certificate proves must be removed before the condition can fail."""
-    allowance, system = allowance or Allowance(), System(condition)
+    allowance, system = allowance or Allowance(), system_of(condition)
     fan = Fan(system.dimension)
     splits, multipliers = certificate.splits, certificate.multipliers.astype(np.float64)
     generators = np.vstack([fan.axes, np.zeros((len(splits), system.dimension))])
@@ -242,15 +262,17 @@ def check_cones(
         multipliers.shape == (len(generators), system.n_instruments),
         "a cone is left uncovered: each generator needs one multiplier",
     )
+    depths, each = [0] * len(fan.axes), costs.cone_pairs_checked(1, system.products.shape[1])
     for new, (first, second) in enumerate(splits.tolist(), len(fan.axes)):
-        require(
-            first < new and second in fan.neighbours[first],
-            "a cone is left uncovered: a split names no edge of the cones",
+        if not (first < new and second in fan.neighbours[first]):
+            raise InvalidCertificate("a cone is left uncovered: a split names no edge of the cones")
+        allowance.spend(each * len(fan.split(first, second)))
+        depths.append(max(depths[first], depths[second]) + 1)
+    order, ends = np.argsort(depths, kind="stable"), np.cumsum(np.bincount(depths)).tolist()
+    for start, stop in itertools.pairwise(ends):
+        generators[order[start:stop]] = between(
+            *generators[splits[order[start:stop] - len(fan.axes)].T]
         )
-        allowance.spend(
-            costs.cone_pairs_checked(len(fan.split(first, second)), system.products.shape[1])
-        )
-        generators[new] = between(generators[first], generators[second])
     # A split at most halves an entry, so none reaches zero without being caught here.
     require(np.abs(generators[generators != 0]).min() >= SMALLEST, "the cones are too narrow")
 
@@ -258,7 +280,6 @@ def check_cones(
     strict = (pairs[:, 0] == pairs[:, 1]) & system.strict(generators)[pairs[:, 0]]
     errors = system.errors(condition.rounding)
     total_errors = system.total(errors)
-    sizes = np.abs(generators), np.abs(multipliers)
     bound = float(system.n_units)
     step = max(1, BATCH // system.products.shape[1])
     quick = system.removal_by_spread(generators, multipliers, pairs, total_errors)
@@ -269,17 +290,19 @@ def check_cones(
         chunk = chunk[~(quick[chunk] > bound)]
         if not len(chunk):
             break
-        coefficients = pair_coefficients(generators, multipliers, pairs[chunk])
-        magnitudes, signs = pair_coefficients(*sizes, pairs[chunk]), strict[chunk]
+        coefficients, magnitudes = pair_coefficients(generators, multipliers, pairs[chunk])
+        signs = strict[chunk]
         for offset in range(0, len(coefficients), step):
             batch = slice(offset, offset + step)
             terms = coefficients[batch] @ system.products
             # By weak duality the terms, capped at 1, sum to a lower bound. That saves most sorts.
-            short = ~(
-                system.total(np.minimum(terms, 1)) - magnitudes[batch] @ total_errors >= bound
-            )
-            terms = terms[short] - magnitudes[batch][short] @ errors
-            if not np.isfinite(terms).all():
-                return 0.0
-            bound = least_removal(terms, signs[batch][short], system.counts).min(initial=bound)
+            capped = system.total(np.minimum(terms, 1)) - magnitudes[batch] @ total_errors
+            lowest_first = capped.argsort()
+            for rows in (lowest_first[:4], lowest_first[4:]):
+                if not len(short := rows[~(capped[rows] >= bound)]):
+                    continue
+                least = terms[short] - magnitudes[batch][short] @ errors
+                if not np.isfinite(least).all():
+                    return 0.0
+                bound = least_removal(least, signs[batch][short], system.counts).min(initial=bound)
     return max(0.0, float(bound) * (1 - 1e-12) - 1e-7 * (not system.droppable.all()))

@@ -12,8 +12,16 @@ import numpy as np
 from ... import costs
 from ...design.arrays import Floats, Ints, Mask, largest
 from ...proofs.certificates import Cones
-from ...proofs.checkers.cones import BATCH, Fan, System, between, least_removal, pair_coefficients
+from ...proofs.checkers.cones import (
+    BATCH,
+    Fan,
+    between,
+    least_removal,
+    pair_coefficients,
+    system_of,
+)
 from ...proofs.conditions import Determinant
+from .planar_start import planar_start
 from .removal import smoothed_ascent, solve_removal
 
 # Smoothing widths for the Newton steps, and the share of the goal below which each run is made.
@@ -32,6 +40,8 @@ class ConeSearch:
         Given a known ceiling on the bound, returns the bound at which the search may stop.
     offer
         Receives the removal that solves each LP.
+    kept
+        Unit weights under which the condition just fails, if any are known.
     """
 
     def __init__(
@@ -39,27 +49,28 @@ class ConeSearch:
         condition: Determinant,
         goal: Callable[[float], float],
         offer: Callable[[Floats], None],
+        kept: Floats | None = None,
     ) -> None:
-        self._system = system = System(condition)
+        self._system = system = system_of(condition)
         self._goal_under, self._offer = goal, offer
         self._products = system.products.astype(np.float32)
         self._errors = system.errors(max(condition.rounding, 1e-7)).astype(np.float32)
         self._total_errors, self._counts = system.total(self._errors), system.counts
         self._n_units = system.products.shape[1]
         self._fan = Fan(system.dimension)
-        self._splits: list[tuple[int, int]] = []
+        self._splits: list[list[int]] = []
         self._generators = self._fan.axes
         self._multipliers: Floats = np.zeros((0, system.n_instruments), dtype=np.float32)
-        self._weak = np.zeros((0, 2), dtype=np.intp)
-        self._weak_bounds = np.zeros(0)
+        self._weak: Ints = np.zeros((0, 2), dtype=np.intp)
+        self._weak_bounds: Floats = np.zeros(0)
         self._ceiling = self._least_own = float(self._system.n_units)
         self._best_splits = 0
         self.bound = 0.0
         self.work = costs.cone_setup(system.products.size)
 
-        # With one control a step is nearly all overhead, so start from a finer fan.
-        for _ in range(3 if system.dimension == 2 else 0):
-            self._split(self._fan.edges())
+        if system.dimension == 2:
+            splits, self._generators = planar_start(system, kept)
+            self._record(splits)
         moments = system.total(system.products).reshape(system.dimension, -1)
         self._add_multipliers(self._generators, self._generators @ moments)
         self._add_edges(self._fan.edges())
@@ -96,32 +107,38 @@ class ConeSearch:
     def step(self) -> None:
         """Split a batch of the weakest edges, longest first."""
         most = max(2, min(1000, 2_000_000 // self._products.size * self._system.dimension))
-        chosen = self._weak[largest(-self._weak_bounds, min(max(16, len(self._weak) // 4), most))]
+        weakest = largest(-self._weak_bounds, min(max(16, len(self._weak) // 4), most))
+        chosen = self._weak[weakest]
         ends = self._generators[chosen]
         chosen = chosen[np.argsort((ends[:, 0] * ends[:, 1]).sum(axis=1), kind="stable")]
         known = len(self._generators)
         self._add_multipliers(self._split(chosen), self._multipliers[chosen].mean(axis=1))
 
-        alive = ~np.isin(self._weak @ [known, 1], chosen @ [known, 1])
+        alive = np.ones(len(self._weak), dtype=bool)
+        alive[weakest] = False
         self._weak, self._weak_bounds = self._weak[alive], self._weak_bounds[alive]
         self._add_edges(self._fan.edges(known))
         self.work += costs.cone_splits(len(alive))
 
     def _split(self, edges: Ints) -> Floats:
         """Add the generator between the ends of each edge, and return those generators."""
-        for first, second in edges.tolist():
-            self._fan.split(first, second)
-            self._splits.append((first, second))
+        self._record(edges.tolist())
         added = between(*self._generators[edges.T])
-        self._generators = np.vstack([self._generators, added])
+        self._generators = np.concatenate([self._generators, added])
         return added
+
+    def _record(self, splits: list[list[int]]) -> None:
+        for first, second in splits:
+            self._fan.split(first, second)
+        self._splits += splits
 
     def _add_multipliers(self, generators: Floats, start: Floats) -> None:
         dimension, width = self._system.dimension, self._system.n_instruments
         strict = self._system.strict(generators)
         # Controls are their own instruments, which makes every term a square.
-        padded = np.pad(generators, ((0, 0), (width - dimension, 0)))
-        multipliers = np.where(strict[:, None], start, padded).astype(np.float32)
+        multipliers = np.zeros((len(generators), width), dtype=np.float32)
+        multipliers[:, width - dimension :] = generators
+        multipliers[strict] = start[strict]
         step = max(1, 4 * BATCH // (dimension * self._n_units))
         for begin in range(0, len(generators), step):
             part = slice(begin, begin + step)
@@ -134,7 +151,7 @@ class ConeSearch:
         # Judge generators with the same margin as edges, or edges would chase them without end.
         own = np.repeat(np.arange(len(generators)), 2).reshape(-1, 2)
         bounds = self._pair_bounds(generators, multipliers, own, strict)
-        for index in largest(-bounds, _MOST_LPS_A_STEP):
+        for index in largest(-bounds, _MOST_LPS_A_STEP * (bounds.min() < self._goal)):
             if bounds[index] >= self._goal:
                 break
             terms = generators[index] @ self._system.products.reshape(dimension, -1)
@@ -152,7 +169,7 @@ class ConeSearch:
         self._least_own = min(self._least_own, float(bounds.min()))
         if self._least_own < self._goal:
             self._ceiling = self._least_own
-        self._multipliers = np.vstack([self._multipliers, multipliers])
+        self._multipliers = np.concatenate([self._multipliers, multipliers])
 
     def _per_unit(self, shares: Floats) -> Floats:
         """Take each class's share from its first rows."""
@@ -168,11 +185,13 @@ class ConeSearch:
 
     def _ascend(self, terms: Floats, start: Floats, strict: Mask) -> Floats:
         multipliers, bounds = self._rescaled(terms, start, strict)
+        goal = max(self._goal, 1e-9)
         for widths, share in _ASCENTS:
-            short = np.flatnonzero(strict & (bounds < share * max(self._goal, 1e-9)))
+            (short,) = (strict & (bounds < share * goal)).nonzero()
             if len(short):
-                trial = smoothed_ascent(terms[short], multipliers[short], widths, self._counts)
-                trial, reached = self._rescaled(terms[short], trial, strict[short])
+                own = terms[short]
+                trial = smoothed_ascent(own, multipliers[short], widths, self._counts)
+                trial, reached = self._rescaled(own, trial, strict[short])
                 better = reached > bounds[short]
                 multipliers[short[better]], bounds[short[better]] = trial[better], reached[better]
                 self.work += costs.cone_ascent(len(widths), len(short) * terms[0].size)
@@ -182,14 +201,15 @@ class ConeSearch:
         """Scale each multiplier as the LP would, so that the last term to be removed is 1."""
         values = (multipliers[:, None, :] @ terms)[:, 0]
         ordered = np.sort(values, axis=1)
-        bounds = least_removal(ordered if self._counts is None else values, strict, self._counts)
+        plain = self._counts is None
+        bounds = least_removal(ordered if plain else values, strict, self._counts, plain)
         rank = np.minimum(bounds, self._goal)
         if self._counts is not None:
             above = np.cumsum(self._counts[np.argsort(-values, axis=1)], axis=1)
             rank = (above <= rank[:, None]).sum(axis=1)
-        rank = np.minimum(rank, (ordered > 0).sum(axis=1) - 1)
-        threshold = ordered[np.arange(len(ordered)), -1 - rank.clip(0).astype(int)]
-        threshold = np.maximum(threshold, 1e-4 * np.abs(ordered[:, [0, -1]]).max(axis=1))
+        rank = np.minimum(rank, np.add.reduce(ordered > 0, 1, np.int32) - 1)
+        threshold = ordered[np.arange(len(ordered)), -1 - np.maximum(rank, 0).astype(int)]
+        threshold = np.maximum(threshold, 1e-4 * np.maximum(-ordered[:, 0], ordered[:, -1]))
         return multipliers / np.where(threshold > 1e-20, threshold, 1)[:, None], bounds
 
     def _pair_bounds(
@@ -197,10 +217,10 @@ class ConeSearch:
     ) -> Floats:
         """The bound on each pair; where it is above the goal, possibly less than the full bound."""
         bounds = self._system.removal_by_spread(generators, multipliers, pairs, self._total_errors)
-        unclear, enough = np.flatnonzero(~(bounds >= 1.001 * self._goal)), 1.001 * self._goal
-        coefficients = pair_coefficients(generators, multipliers, pairs[unclear]).astype(np.float32)
-        sizes = pair_coefficients(np.abs(generators), np.abs(multipliers), pairs[unclear])
-        sizes, strict = sizes.astype(np.float32), strict[unclear]
+        enough = 1.001 * self._goal
+        (unclear,) = (~(bounds >= enough)).nonzero()
+        coefficients, sizes = pair_coefficients(generators, multipliers, pairs[unclear], np.float32)
+        strict = strict[unclear]
         step = max(1, 2 * BATCH // self._n_units)
         for start in range(0, len(unclear), step):
             batch = slice(start, start + step)
@@ -208,16 +228,20 @@ class ConeSearch:
             # Weak duality saves most of the sorts.
             quick = self._system.total(np.minimum(terms, 1)) - sizes[batch] @ self._total_errors
             short = ~(quick >= enough)
-            terms = terms[short] - sizes[batch][short] @ self._errors
-            quick[short] = least_removal(terms, strict[batch][short], self._counts)
-            bounds[unclear[batch]] = np.nan_to_num(quick)
+            if short.any():
+                terms = terms[short] - sizes[batch][short] @ self._errors
+                quick[short] = least_removal(terms, strict[batch][short], self._counts)
+            bounds[unclear[batch]] = np.where(quick == quick, quick, 0)
         self.work += costs.cone_pairs(len(pairs), len(unclear), self._n_units)
         return bounds
 
     def _add_edges(self, edges: Ints) -> None:
         goal, weak = self._goal, np.zeros(len(edges), dtype=bool)
         bounds = self._pair_bounds(self._generators, self._multipliers, edges, weak)
-        edges, bounds = np.vstack([self._weak, edges]), np.r_[self._weak_bounds, bounds]
+        edges, bounds = (
+            np.concatenate([self._weak, edges]),
+            np.concatenate([self._weak_bounds, bounds]),
+        )
         self._weak, self._weak_bounds = edges[bounds < goal], bounds[bounds < goal]
         reached = min(self._least_own, float(self._weak_bounds.min(initial=goal)))
         # Gains below single precision could be lost in the check, and so loosen the bound.

@@ -184,7 +184,8 @@ class Prover:
             return min(ledger.weight_goal(claim, ceiling), staged)
 
         try:
-            search = ConeSearch(condition, goal, offer)
+            crossing = ledger.fractional if ledger.is_numerator(claim) else None
+            search = ConeSearch(condition, goal, offer, crossing.kept if crossing else None)
         except np.linalg.LinAlgError:
             self._closing_fraction = False
             return
@@ -326,6 +327,9 @@ class Prover:
 
     def _enumerate(self) -> Steps:
         ledger = self._ledger
+        yield After(
+            costs.POLL * (ledger.witness.size > costs.SMALL_ANSWER and self._closing_fraction)
+        )
         while (size := ledger.lower) < min(ledger.witness.size, self._problem.n_units + 1):
             work = ledger.proved.enumeration_work(size)
             overtaken = (self._branching or self._climbing) and work > costs.POLL

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -72,7 +73,6 @@ class QuadraticSearch(Climb):
         super().__init__(condition.problem, goal, known)
         self._condition = condition
         self._width = max(1, self._problem.controls.basis.vectors.shape[1])
-        self._rare_sizes = rare_directions(self._problem)[1]
         self._layouts: dict[tuple[int, ...], tuple[Relaxation, FloorLadder]] = {}
         self._tuning = Tuning(pairs=self._problem.n_units <= max(4000, 300 * self._width))
         if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
@@ -82,6 +82,10 @@ class QuadraticSearch(Climb):
         self._majorant: Majorant | None = None
         self._partial = False
         self._bound: QuadraticBound | None = None
+
+    @cached_property
+    def _rare_sizes(self) -> Ints:
+        return rare_directions(self._problem)[1]
 
     def start_from(self, other: Climb, positions: Ints) -> None:
         if isinstance(other, QuadraticSearch):

@@ -26,35 +26,40 @@ def smoothed_ascent(
 ) -> Floats:
     """Approximate duals of a stack of problems: one Newton step for each smoothing width."""
     multipliers = start.astype(terms.dtype)
-    identity = np.eye(terms.shape[1])
     counted = terms if counts is None else terms * counts.astype(terms.dtype)
+    flipped, size = terms.transpose(0, 2, 1), terms.shape[1]
 
-    def total(values: Floats) -> Floats:
-        return values.sum(axis=1) if counts is None else values @ counts
+    def smoothed(over: Floats, width: float) -> tuple[Floats, Floats]:
+        """A smooth `|over|`, and the smoothed dual."""
+        root = over * over
+        root += width**2
+        values = over - np.sqrt(root, out=root)
+        return root, np.add.reduce(values, 1) if counts is None else values @ counts
 
     over = (multipliers[:, None, :] @ terms)[:, 0] - 1
     for width in widths:
-        root = np.sqrt(over * over + width**2)
+        root, before = smoothed(over, width)
         gradient = counted @ (1 - over / root)[:, :, None]
         bend = width**2 / (root * root * root)
-        curvature = ((counted * bend[:, None, :]) @ terms.transpose(0, 2, 1)).astype(np.float64)
-        ridge = 1e-5 * np.trace(curvature, axis1=1, axis2=2) + 1e-30
-        step = np.linalg.solve(curvature + ridge[:, None, None] * identity, gradient)
-        step = np.clip(step[:, :, 0], -1e12, 1e12).astype(terms.dtype)
+        curvature = ((counted * bend[:, None, :]) @ flipped).astype(np.float64)
+        diagonal = curvature.reshape(len(terms), -1)[:, :: size + 1]
+        diagonal += 1e-5 * np.add.reduce(diagonal, 1, keepdims=True) + 1e-30
+        step = np.linalg.solve(curvature, gradient)[:, :, 0]
+        step = np.minimum(np.maximum(step, -1e12), 1e12).astype(terms.dtype)
         change = (step[:, None, :] @ terms)[:, 0]
+        moved = over + change
         # Shorten each step that does not improve the smoothed dual.
-        length = np.ones(len(terms), dtype=terms.dtype)
-        before = total(over - root)
-        failing = np.arange(len(terms))
-        for shrink in (0.3, 0.2, 0.1, 0.0):
-            trial = over[failing] + length[failing, None] * change[failing]
-            after = total(trial - np.sqrt(trial * trial + width**2))
-            failing = failing[~(after >= before[failing])]
+        (failing,) = (~(smoothed(moved, width)[1] >= before)).nonzero()
+        length = terms.dtype.type(1)
+        for shrink in (0.3, 0.2, 0.1, 0.0) if len(failing) else ():
+            length *= terms.dtype.type(shrink)
+            step[failing] *= shrink
+            moved[failing] = trial = over[failing] + length * change[failing]
+            failing = failing[~(smoothed(trial, width)[1] >= before[failing])]
             if not len(failing):
                 break
-            length[failing] *= shrink
-        multipliers += length[:, None] * step
-        over += length[:, None] * change
+        multipliers += step
+        over = moved
     return multipliers
 
 

@@ -65,13 +65,15 @@ class Finder:
             if witness.offer(units, "degenerate set"):
                 yield from first.improve(units, "exchange")
             yield 0.0
-        if (
-            self._ledger.conclusion.falls_unidentified
-            and 2 < witness.size <= self._problem.n_droppable
-        ):
-            for work, found in carrying_sets(self._problem, self._full, witness.size - 1):
+        if witness.size <= self._problem.n_units / 2:
+            yield from self._drop_carriers()
+
+    def _drop_carriers(self) -> Steps:
+        witness, problem = self._witness, self._problem
+        if self._ledger.conclusion.falls_unidentified and 2 < witness.size <= problem.n_droppable:
+            for work, found in carrying_sets(problem, self._full, witness.size - 1):
                 if found is not None and witness.offer(found, "degenerate set"):
-                    yield from first.improve(found, "degenerate set")
+                    yield from self._searches[0].improve(found, "degenerate set")
                 yield work
 
     def better_witness(self) -> Steps:
@@ -84,6 +86,8 @@ class Finder:
             yield After(costs.restart_wait(self._problem, attempt, is_test))
             if self._ledger.lower >= witness.size:
                 return
+            if attempt == 3 and witness.size > self._problem.n_units / 2:
+                yield from self._drop_carriers()
             search = searches[-1 - attempt % len(searches)]
             if attempt < len(searches) and witness.dropped is not None:
                 sweep, depth = Sweep.without(self._problem, witness.dropped), 3

@@ -155,9 +155,11 @@ class LocalSearch:
     def _changes(self, sweep: Sweep, among: int) -> Floats:
         """The change on toggling each unit whose weight is `among`, and infinity elsewhere."""
         changes = self.problem.per_unit(self.objective.changes(sweep))
-        changes[np.isnan(changes)] = 1e300
-        changes[(sweep.kept != among) | ~self.problem.droppable] = np.inf
-        return changes
+        movable = sweep.kept == among
+        if self.problem.protected is not None:
+            movable &= self.problem.droppable
+        # `fmin` turns NaN into a large number.
+        return np.where(movable, np.fmin(changes, 1e300), np.inf)
 
     def _move(self, sweep: Sweep, among: int) -> Sweep:
         return self._best_move(sweep, self._changes(sweep, among))
@@ -173,8 +175,10 @@ class LocalSearch:
         recent = [sweep.dropped]
         while sweep.count > 1:
             changes = self._changes(sweep, among=0)
-            order = largest(-changes, sweep.count)
-            room = np.count_nonzero(self.objective.value(sweep) + np.cumsum(changes[order]) <= 0)
+            order, room = sweep.dropped, 0
+            if self.objective.value(sweep) + 18 * changes[changes.argmin()] <= 0:
+                order = largest(-changes, sweep.count)
+                room = int(np.sum(self.objective.value(sweep) + changes[order].cumsum() <= 0))
             trial = None
             while trial is None and (room := room // 2) > 8:
                 trial = Sweep.without(self.problem, order[room:])

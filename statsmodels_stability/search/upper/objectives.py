@@ -10,6 +10,7 @@ from ...design.arrays import Floats
 from ...design.problem import Problem
 from ...design.two_stage import two_stage
 from ...proofs.numerator import Numerator
+from .greedy_runs import after_greedy
 from .sweep import Sweep
 
 # Gives the cross-product of two variables, by position: a number, or one number a toggled row.
@@ -69,7 +70,19 @@ class Slope(MomentObjective):
 
     def run_ahead(self, sweep: Sweep, most: int) -> Sweep:
         plain = not (sweep.problem.units or sweep.problem.controls.block)
-        return sweep.after_greedy(self._direction, most) if plain and most > 8 else sweep
+        return after_greedy(sweep, self._direction, most) if plain and most > 8 else sweep
+
+    def value(self, sweep: Sweep) -> float:
+        (_, product), (_, variance) = sweep.moments.tolist()
+        return product * (variance > 1e-22) / (self._direction * (variance + 1e-100)) - _TIE
+
+    def changes(self, sweep: Sweep) -> Floats:
+        before, residuals = sweep.moments[:, 1:], sweep.residuals
+        products, variances = before - sweep.toggle_factors() * residuals[1] * residuals
+        least = max(1e-9 * before[1, 0], 1e-22)
+        if not variances[variances.argmin()] > least:
+            return super().changes(sweep)
+        return products / (self._direction * variances) - (_TIE + self.value(sweep))
 
     def of_moments(self, moments: Moments) -> Floats:
         variance = moments(1, 1)

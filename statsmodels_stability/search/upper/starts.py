@@ -28,7 +28,7 @@ def degenerate_sets(problem: Problem) -> list[Ints]:
         probe = column[:: 1 + len(column) // 20_000]
         if len(column) > 1000 and len(np.unique(probe)) > 0.9 * len(probe):
             continue  # Nearly every row would have to go, and greedy removal does no worse.
-        masks += [column != 0, _off_mode(column, np.zeros(len(column), dtype=int))]
+        masks += [column != 0, column != _mode(column)]
         if block:
             masks.append(_off_mode(column, block.codes + 1))
     treated = columns[0] != 0
@@ -43,6 +43,11 @@ def degenerate_sets(problem: Problem) -> list[Ints]:
     found = (np.flatnonzero(problem.per_unit(mask.astype(float))) for mask in masks)
     distinct = {units.tobytes(): units for units in found if len(units)}
     return sorted(distinct.values(), key=len)
+
+
+def _mode(column: Floats) -> float:
+    values, counts = np.unique(column, return_counts=True)
+    return values[counts.argmax()]
 
 
 def _off_mode(column: Floats, codes: Ints) -> np.ndarray:

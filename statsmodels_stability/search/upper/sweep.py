@@ -18,7 +18,11 @@ class Sweep(Residuals):
     def __init__(self, problem: Problem, kept: Floats) -> None:
         super().__init__(problem, kept)
         self.values: dict[object, float] = {}
-        self.work = costs.residuals(problem)
+
+    @property
+    def work(self) -> float:
+        """Of computing it afresh."""
+        return costs.residuals(self.problem)
 
     @classmethod
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
@@ -38,7 +42,7 @@ class Sweep(Residuals):
         basis = self.problem.controls.basis
         group = basis.block.codes[row] if basis.block else -1
         own = basis.vectors[row] - (basis.root[row] * self._means[group] if group >= 0 else 0)
-        hat = self._fitted((self._inverse @ own)[:, None])[:, 0]
+        hat = self._fitted((self.inverse @ own)[:, None])[:, 0]
         if basis.block and group >= 0:
             members = basis.block.rows(group)
             mass = max(self._mass[group], basis.root[row] ** 2)
@@ -47,9 +51,9 @@ class Sweep(Residuals):
 
     def toggle_factors(self) -> Floats:
         """Toggling row i subtracts this times the outer product of its residuals from `moments`."""
-        side = 2 * self.kept_rows - 1
-        room = side - self.leverage
-        room[np.abs(room) < 1e-9] = np.inf
+        room = 2 * self.kept_rows - 1 - self.leverage
+        if not (sizes := np.abs(room))[sizes.argmin()] >= 1e-9:
+            room[sizes < 1e-9] = np.inf
         return 1 / room
 
     def toggled(self, unit: int) -> "Sweep":
@@ -62,7 +66,8 @@ class Sweep(Residuals):
         own = self.residuals[:, unit]
         pull = (side / room * own)[:, None]
         moments = self.moments - pull * own
-        if any(moments[a, a] < 1e-6 * self.moments[a, a] for a in range(len(own))):
+        squares = zip(moments.diagonal().tolist(), self.moments.diagonal().tolist(), strict=True)
+        if any(after < 1e-6 * before for after, before in squares):
             return Sweep(self.problem, kept)
 
         new = object.__new__(Sweep)
@@ -72,8 +77,10 @@ class Sweep(Residuals):
         root, row, stretch = basis.root[unit], basis.vectors[unit], 1.0
         if group >= 0:
             row = row - root * self._means[group]
-        direction = self._inverse @ row
-        hat = self._fitted(direction[:, None])[:, 0]
+        direction = self.inverse @ row
+        hat = (
+            self._fitted(direction[:, None])[:, 0] if basis.block else basis.vectors.dot(direction)
+        )
         if basis.block and group >= 0:
             members = basis.block.rows(group)
             hat[members] += root * basis.root[members] / self._mass[group]
@@ -82,36 +89,9 @@ class Sweep(Residuals):
             new._means[group] -= side * root * row / new._mass[group]
             stretch = self._mass[group] / new._mass[group]
         gain = side * stretch / (1 - side * stretch * (row @ direction))
-        new._inverse = self._inverse + gain * direction[:, None] * direction
+        new.inverse = self.inverse + gain * direction[:, None] * direction
         new.residuals = self.residuals + pull * hat
         new.leverage = self.leverage + side / room * hat * hat
         new.kept = new.kept_rows = kept
-        new.moments, new.work = moments, costs.toggle(self.problem)
+        new.moments = moments
         return new
-
-    def after_greedy(self, direction: float, most: int) -> "Sweep":
-        """Drop up to `most` rows, each the one that most lowers `direction` times the slope.
-
-        This is `toggled` in a tight loop, for least squares on rows without absorbed effects. It
-        stops once the slope has crossed zero, and before any step that needs care.
-        """
-        vectors, inverse = self.problem.controls.basis.vectors, self._inverse.copy()
-        y, x = self.residuals * np.array([[direction], [1.0]])
-        kept, room = self.kept.copy(), 1 - self.leverage
-        barred = np.where((kept > 0) & self.problem.droppable, 0, np.inf)
-        product, variance = direction * self.moments[0, 1], self.moments[1, 1]
-        least = 1e-6 * variance
-        for _ in range(most):
-            pull = kept * x / np.maximum(room, 1e-9)
-            products, variances = product - pull * y, variance - pull * x
-            row = (products / variances + barred).argmin()
-            if product <= 0 or not (
-                barred[row] == 0 and room[row] > 1e-6 and variances.min() > least
-            ):
-                break
-            towards = inverse @ vectors[row]
-            hat, inverse = vectors @ towards, inverse + towards[:, None] * towards / room[row]
-            step = hat / room[row]
-            y, x, room = y + y[row] * step, x + x[row] * step, room - hat * step
-            product, variance, kept[row], barred[row] = products[row], variances[row], 0, np.inf
-        return self if kept.sum() == self.kept.sum() else Sweep(self.problem, kept)

@@ -1,0 +1,74 @@
+"""Many steps of greedy removal in a tight loop, for least squares on rows without absorbed effects.
+
+Each step drops the row that most lowers `direction` times the slope. A run stops once the slope has
+crossed zero, and before any step that needs care.
+"""
+
+import numpy as np
+
+from ...design.arrays import Floats
+from .sweep import Sweep
+
+# A step needs care if it could leave less than this share of some variance.
+_LEAST = 1e-6
+
+
+def after_greedy(sweep: Sweep, direction: float, most: int) -> Sweep:
+    """The sweep after up to `most` steps; the same one if there were none."""
+    vectors = sweep.problem.controls.basis.vectors
+    sides = sweep.residuals * np.array([[direction], [1.0]])
+    run = _one_control if vectors.shape[1] == 1 else _any_controls
+    dropped = run(sweep, vectors, sides, most)
+    if not dropped:
+        return sweep
+    kept = sweep.kept.copy()
+    kept[dropped] = 0.0
+    return Sweep(sweep.problem, kept)
+
+
+def _any_controls(sweep: Sweep, vectors: Floats, sides: Floats, most: int) -> list[int]:
+    """Rank-one updates of the residuals. A row that may not go has infinite room, so no effect."""
+    inverse, columns = sweep.inverse.copy(), np.ascontiguousarray(vectors.T)
+    room = np.where((sweep.kept > 0) & sweep.problem.droppable, 1 - sweep.leverage, np.inf)
+    moments = (sides * sweep.kept) @ sides[1, :, None]
+    least = _LEAST * moments[1, 0]
+    dropped: list[int] = []
+    while len(dropped) < most and moments[0, 0] > 0:
+        after = moments - sides[1] / np.maximum(room, 1e-9) * sides
+        row = int((after[0] / after[1]).argmin())
+        own = float(room[row])
+        if not (_LEAST < own < np.inf and after[1, after[1].argmin()] > least):
+            break
+        towards = inverse @ vectors[row]
+        hat = towards @ columns
+        inverse += towards[:, None] * (towards / own)
+        step = hat / own
+        sides += sides[:, row, None] * step
+        room -= hat * step
+        room[row], moments = np.inf, after[:, row, None]
+        dropped.append(row)
+    return dropped
+
+
+def _one_control(sweep: Sweep, vectors: Floats, sides: Floats, most: int) -> list[int]:
+    """The slope is a ratio of two 2 x 2 determinants, each linear in the dropped row's products."""
+    (y, x), c = sides, vectors[:, 0]
+    products = np.array([c * c, c * x, c * y, x * x, x * y, np.ones(len(c))])
+    cc, cx, cy, xx, xy, _ = (products @ sweep.kept).tolist()
+    products[:5] *= sweep.kept * sweep.problem.droppable
+    least = _LEAST * cc * xx
+    dropped: list[int] = []
+    weights, after = np.empty(12), np.empty((2, len(c)))
+    both, (numerators, variances) = weights.reshape(2, 6), after
+    while len(dropped) < most and (numerator := cc * xy - cx * cy) > 0:
+        weights[:] = -xy, cy, cx, 0.0, -cc, numerator, -xx, 2 * cx, 0.0, -cc, 0.0, cc * xx - cx * cx
+        both.dot(products, after)
+        numerators /= variances
+        row = int(numerators.argmin())
+        own = products[:5, row].tolist()
+        if not (any(own) and variances[variances.argmin()] > least):
+            break
+        cc, cx, cy, xx, xy = cc - own[0], cx - own[1], cy - own[2], xx - own[3], xy - own[4]
+        products[:5, row] = 0.0
+        dropped.append(row)
+    return dropped
