@@ -77,7 +77,7 @@ class Problem:
     def droppable(self) -> Mask:
         return np.ones(self.n_units, dtype=bool) if self.protected is None else ~self.protected
 
-    @property
+    @cached_property
     def n_units(self) -> int:
         return self.units.count if self.units else len(self.y)
 

@@ -1,5 +1,7 @@
 """A problem's variables regressed on its controls, with some units left out."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .arrays import Floats, Ints, ratio
@@ -31,14 +33,12 @@ class Residuals:
         self.count = int(np.count_nonzero(kept == 0))
         self.kept_rows = weights = problem.per_row(kept)
         basis = problem.controls.basis
-        vectors, self.leverage = basis.vectors, np.zeros(len(weights))
+        vectors = basis.vectors
         rows = np.flatnonzero(weights != 1)
         if basis.block:
             self._mass = basis.block.total(weights * basis.root**2)
             self._means = self._group_means(vectors)
             vectors = vectors - basis.root[:, None] * basis.block.spread(self._means)
-            floored = np.maximum(self._mass, _EMPTY * basis.mass)
-            self.leverage = basis.root**2 * basis.block.spread(1 / floored)
         # The basis is orthonormal and the variables are off it, so only what goes need be summed.
         downdate = len(weights) > 5000 and not basis.block and 8 * len(rows) < len(weights)
         gone = vectors[rows].T * (1 - weights[rows]) if downdate else None
@@ -50,14 +50,26 @@ class Residuals:
         self.inverse = (axes / np.maximum(variances, _EMPTY)) @ axes.T
         self.rank = int(np.count_nonzero(variances > 10 * _EMPTY))
         self.rank += int(np.count_nonzero(self._mass)) if basis.block else 0
-        whitening = axes / np.sqrt(np.maximum(variances, _EMPTY))
-        self.leverage += self._dense_leverage(vectors, whitening, gone is not None)
+        self._demeaned, self._downdated = vectors, downdate
+        self._whitening = axes / np.sqrt(np.maximum(variances, _EMPTY))
         if gone is None:
             self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
         else:
             self.residuals = (self.inverse @ gone @ problem.variables[rows]).T @ vectors.T
             self.residuals += problem.variables.T
         self.moments = (self.residuals * weights) @ self.residuals.T
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """In the controls. For a dropped row, what it would be against the kept ones."""
+        basis = self.problem.controls.basis
+        dense = self._dense_leverage(self._demeaned, self._whitening, self._downdated)
+        if not basis.block:
+            return dense
+        return (
+            basis.root**2 * basis.block.spread(1 / np.maximum(self._mass, _EMPTY * basis.mass))
+            + dense
+        )
 
     def _dense_leverage(self, vectors: Floats, whitening: Floats, little_gone: bool) -> Floats:
         return mapped_squares(vectors, whitening)

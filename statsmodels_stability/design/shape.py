@@ -74,6 +74,7 @@ class Holders:
         self._sizes = np.maximum(self._by_unit.getnnz(axis=0), 1.0)
         self._sizes[codes[(codes >= 0) & (units < 0)]] = np.inf
         self.count, self._fewest = n_groups, self._sizes.min(initial=np.inf)
+        self._one_each = bool((np.diff(self._by_unit.indptr) == 1).all())
         self._alone = self._by_unit @ (1.0 * (self._sizes == 1))
         self._fewest_sharing = self._sizes[self._sizes > 1].min(initial=np.inf)
 
@@ -82,6 +83,10 @@ class Holders:
         if sets.shape[1] < self._fewest_sharing:
             return self._alone[sets].sum(axis=1)
         starts, groups = self._by_unit.indptr, self._by_unit.indices
+        if len(sets) == 1 and self._one_each:
+            return np.array(
+                [np.sum(np.bincount(groups[sets[0]], None, self.count) >= self._sizes)], float
+            )
         counts = (starts[sets + 1] - starts[sets]).ravel()
         places = np.repeat(starts[sets].ravel() - np.cumsum(counts) + counts, counts)
         owners = np.repeat(np.arange(sets.size) // sets.shape[1], counts)

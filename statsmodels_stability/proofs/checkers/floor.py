@@ -19,18 +19,21 @@ at most the dropped share of its weight times the cell's own Gram matrix, at the
 
 import math
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ...design.arrays import Floats, Partition, ratio, row_squares, top_sum
+from ...design.arrays import Floats, Partition, ratio, top_sum
 from ...design.tall import is_tall, mapped_squares, weighted_gram
 from ..certificates import GramFloor, require
 from .cells import Cells
+from .pairs import Pairs
 from .priced_floor import can_price, priced_floor
 
 MOST_UNITS_FOR_PAIRS = 12_000
 MOST_COLUMNS_FOR_QUARTIC = 24
-_BLOCK = 2**17
+# The floors that exist, by their `shrink`. A search's are still among them when it is checked.
+_LIVING: "WeakValueDictionary[int, Floor]" = WeakValueDictionary()
 
 
 def group_leverage(rows: Floats, groups: Partition) -> Floats:
@@ -99,6 +102,7 @@ def checked_floor(cells: Cells, terms: GramFloor, k: int) -> "Floor | None":
     floor = Floor(cells, terms.shrink)
     if not floor.least_variance > 1e-12:
         return None
+    floor.reuse(_LIVING.get(id(terms.shrink)))
     rates = cell_rates(terms.stretch) * terms.priced if cells.partial else None
     return floor if floor.share(terms.bound, k, terms.radius, rates) <= terms.share else None
 
@@ -139,6 +143,19 @@ class Floor:
         self._leverage = self.unshrunk_leverage * shrink
         self._priced: dict[int, Floats] = {}
         self._pairs: tuple[int, Floats, Floats] | None = None
+        _LIVING.setdefault(id(shrink), self)
+
+    def reuse(self, other: "Floor | None") -> None:
+        """Take the costly bounds of a floor that was computed from the very same figures."""
+        if (
+            other
+            and other.cells.problem is self.cells.problem
+            and other.shrink is self.shrink
+            and bool(other.cells.recentred) == bool(self.cells.recentred)
+            and np.array_equal(other.vectors, self.vectors)
+            and np.array_equal(other.inverse_root, self.inverse_root)
+        ):
+            self._priced, self._pairs = other._priced, other._pairs
 
     def prices(self, method: str, k: int, radius: float) -> tuple[float, Floats]:
         """A constant and a price for each unit, such that `φ <= constant + prices·v`."""
@@ -173,29 +190,16 @@ class Floor:
     def row_sums(self, k: int) -> Floats:
         """For each unit, a bound on the sum of its `k` largest inner products."""
         if self._pairs is None:
-            self._pairs = k, *self.pair_sums(np.arange(len(self.shrink)), k)
+            self._pairs = k, *self.pairs.bounded_sums(k)
         # A top-k sum is concave in k, so its tangent at one k bounds it at every other.
         measured, sums, slopes = self._pairs
         return sums + (k - measured) * slopes
 
-    def pair_sums(self, units: np.ndarray, k: int) -> tuple[Floats, Floats]:
-        """For some units: the sum of their `k` largest inner products, and the `k`th."""
-        grouped = bool(self.cells.problem.units)
-        features = (self._features(self._rows()) if grouped else self._rows()).astype(np.float32)
-        features[~self.cells.problem.droppable] = 0
-        k, step = min(k, len(features)), max(8, _BLOCK // len(features))
-        sums, slopes = np.zeros((2, len(units)))
-        columns = np.ascontiguousarray(features.T)
-        for start in range(0, len(units), step):
-            inner = features[units[start : start + step]] @ columns
-            inner *= 1 if grouped else inner
-            inner.partition(len(features) - k, axis=1)
-            sums[start : start + step] = inner[:, -k:].sum(axis=1, dtype=np.float64)
-            slopes[start : start + step] = inner[:, -k]
-        # Single precision errs by a few ulps a term, relative to the product of the lengths.
-        lengths = row_squares(features).astype(np.float64) ** (0.5 if grouped else 1)
-        error = 3e-7 * (features.shape[1] + 4) * lengths[units] * lengths.max()
-        return sums + k * error, np.maximum(slopes, 0) + error
+    @property
+    def pairs(self) -> Pairs:
+        problem = self.cells.problem
+        features = self._features(self._rows()) if problem.units else self._rows()
+        return Pairs(features * problem.droppable[:, None], squared=not problem.units)
 
     def _rows(self) -> Floats:
         root = np.sqrt(self.cells.problem.per_row(self.shrink.astype(np.float64)))

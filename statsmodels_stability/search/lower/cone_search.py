@@ -23,6 +23,7 @@ from ...proofs.checkers.cones import (
 from ...proofs.conditions import Determinant
 from .planar_start import planar_start
 from .removal import smoothed_ascent, solve_removal
+from .slivers import Slivers
 
 # Smoothing widths for the Newton steps, and the share of the goal below which each run is made.
 # Wide smoothing varies gently between neighbours, which helps their edges more than optimality.
@@ -65,6 +66,7 @@ class ConeSearch:
         self._weak_bounds: Floats = np.zeros(0)
         self._ceiling = self._least_own = float(self._system.n_units)
         self._best_splits = 0
+        self._slivers = Slivers(self._fan)
         self.bound = 0.0
         self.work = costs.cone_setup(system.products.size)
 
@@ -105,17 +107,17 @@ class ConeSearch:
         self._add_edges(self._fan.edges())
 
     def step(self) -> None:
-        """Split a batch of the weakest edges, longest first."""
+        """Split a batch of the weakest edges."""
         most = max(2, min(1000, 2_000_000 // self._products.size * self._system.dimension))
         weakest = largest(-self._weak_bounds, min(max(16, len(self._weak) // 4), most))
-        chosen = self._weak[weakest]
-        ends = self._generators[chosen]
-        chosen = chosen[np.argsort((ends[:, 0] * ends[:, 1]).sum(axis=1), kind="stable")]
+        chosen = self._slivers.to_split(self._weak[weakest], self._generators)
         known = len(self._generators)
         self._add_multipliers(self._split(chosen), self._multipliers[chosen].mean(axis=1))
 
         alive = np.ones(len(self._weak), dtype=bool)
         alive[weakest] = False
+        if len(chosen) > len(weakest):
+            alive = ~np.isin(self._weak @ [known, 1], chosen @ [known, 1])
         self._weak, self._weak_bounds = self._weak[alive], self._weak_bounds[alive]
         self._add_edges(self._fan.edges(known))
         self.work += costs.cone_splits(len(alive))

@@ -154,7 +154,7 @@ class FloorLadder:
         if floor not in self._estimates:
             top = np.argsort(-floor.unshrunk_leverage, kind="stable")[: 2 * k + _SAMPLED_UNITS]
             sample = top[np.linspace(0, len(top) - 1, _SAMPLED_UNITS).astype(int)]
-            sums = np.sort(floor.pair_sums(sample, k)[0])
+            sums = np.sort(floor.pairs.sums(sample, k)[0])
             bound = np.sqrt(k * sums[-max(1, _SAMPLED_UNITS * k // len(top)) :].mean())
             self._estimates[floor] = float(bound) / max(floor.share("leverage", k, 0), 1e-300)
             self.work += self._pairs_work(_SAMPLED_UNITS)

@@ -1,5 +1,7 @@
 """The t statistic as an objective, with the change in its standard error accounted for."""
 
+import math
+
 import numpy as np
 
 from ... import costs
@@ -10,6 +12,7 @@ from .objectives import Objective
 from .sweep import Sweep
 
 _UNDEFINED = 1e6
+_PLAIN = ("HC0", "HC1", "cluster")
 
 
 class Statistic(Objective):
@@ -26,6 +29,8 @@ class Statistic(Objective):
         self._projected = inference.projected and problem.instruments is not None
         self.ranking_work = costs.rank_by_statistic(problem)
         self._latest: tuple[Sweep, Tests] | None = None
+        self._corrections: dict[tuple[float, ...], tuple[list[float], float]] = {}
+        self._plain = problem.variables.shape[1] == 2 and inference.cov_type in _PLAIN
         # Rows that share a cluster and a unit leave the cluster's sum together.
         rows = np.arange(len(problem.y))
         units = problem.units.codes if problem.units else rows
@@ -36,6 +41,8 @@ class Statistic(Objective):
         ]
 
     def value(self, sweep: Sweep) -> float:
+        if self not in sweep.values and self._plain:
+            sweep.values[self] = self._plain_value(sweep)
         if self not in sweep.values:
             fit, variance, critical = self._test(sweep)
             sweep.values[self] = float(self._distance(fit, np.array(variance), critical))
@@ -43,10 +50,15 @@ class Statistic(Objective):
 
     def changes(self, sweep: Sweep) -> Floats:
         fit, variance, critical = self._test(sweep)
-        residuals = sweep.residuals.T
-        outer = residuals[:, :, None] * residuals[:, None, :]
-        moments = sweep.moments - sweep.toggle_factors()[:, None, None] * outer
-        toggled = estimates(moments, self._n_regressors)
+        residuals, factors = sweep.residuals, sweep.toggle_factors()
+        if self._plain:
+            products, squares = sweep.moments[:, 1:] - factors * (residuals[1] * residuals)
+            bread = 1 / np.maximum(squares, 1e-22)[:, None]
+            toggled = Estimates(bread * products[:, None], bread, squares[:0])
+        else:
+            outer = residuals.T[:, :, None] * residuals.T[:, None, :]
+            moments = sweep.moments - factors[:, None, None] * outer
+            toggled = estimates(moments, self._n_regressors)
         if self._inference.cov_type == "nonrobust":
             df = (
                 self._inference.without(sweep.dropped[None]).rows
@@ -74,11 +86,46 @@ class Statistic(Objective):
 
     def _test(self, sweep: Sweep) -> tuple[Estimates, float, float]:
         """The fit, its variance and the critical value."""
+        if self._plain:
+            slope, bread, variance, critical = self._plain_test(sweep)
+            return Estimates(np.array([slope]), np.array([bread]), np.zeros(0)), variance, critical
         if self._latest is None or self._latest[0] is not sweep:
             self._latest = sweep, self._inference.alone(sweep, lenient=True)
         test = self._latest[1]
         fit = Estimates(*(field[0] for field in test.fit))
         return fit, float(test.variance[0]), float(self._inference.critical(test.df)[0])
+
+    def _plain_value(self, sweep: Sweep) -> float:
+        """`_distance` for one test, without the overhead of arrays."""
+        slope, bread, variance, critical = self._plain_test(sweep)
+        if bread > 1e12:
+            return _UNDEFINED if self._side else -1.0
+        t = slope / math.sqrt(variance) if variance > 0 else math.nan
+        distance = critical - self._side * t if self._side else abs(t) - critical
+        return distance if math.isfinite(distance) else _UNDEFINED
+
+    def _plain_test(self, sweep: Sweep) -> tuple[float, float, float, float]:
+        """For least squares: the slope, its bread, its variance and the critical value."""
+        (y, x), (_, (product, squares)) = sweep.residuals, sweep.moments.tolist()
+        bread = 1 / max(squares, 1e-22)
+        scores = (y - bread * product * x) * x * sweep.kept_rows
+        sums = [c.live.total(scores) for c in self._inference.clusterings] or [scores]
+        factors, critical = self._corrected(sweep)
+        variance = sum(factor * float(s @ s) for factor, s in zip(factors, sums, strict=True))
+        return bread * product, bread, bread * bread * variance, critical
+
+    def _corrected(self, sweep: Sweep) -> tuple[list[float], float]:
+        """The factor on each term of the covariance, and the critical value."""
+        inference, rank = self._inference, self._rank(sweep)
+        if (shape := sweep.shape) is None:
+            shape = sweep.shape = inference.without(sweep.dropped[None])
+        counts = [shape.rows, *shape.clusters, *([] if shape.columns is None else [shape.columns])]
+        key = rank, *(float(count[0]) for count in counts)
+        if key not in self._corrections or shape.tally:
+            factors = [float(factor[0]) for factor in inference.corrections(shape, rank)]
+            critical = inference.critical(inference.degrees_of_freedom(shape, rank))
+            self._corrections[key] = factors, float(critical[0])
+        return self._corrections[key]
 
     def _mix(self, sweep: Sweep, fit: Estimates) -> Floats:
         """The combination of the instruments that weights the rows in a two-stage estimate."""
@@ -102,20 +149,24 @@ class Statistic(Objective):
         influence, errors, leverage = self._pieces(sweep, fit)
         side = 2 * kept - 1
         room, full_room = (np.maximum(1 - side * h, 1e-9) for h in (sweep.leverage, leverage))
-        damping = np.where(kept, full_room, 1 / full_room) ** (
-            -LEVERAGE_POWERS.get(inference.cov_type, 0) / 2
-        )
+        damping: Floats | float = 1.0
+        if power := LEVERAGE_POWERS.get(inference.cov_type):
+            damping = np.where(kept, full_room, 1 / full_room) ** (-power / 2)
         scores = damping * influence * errors / np.where(kept, 1, room * full_room)
 
         changes, pull = np.zeros((2, len(kept)))
-        factors = inference.corrections(inference.without(sweep.dropped[None]), self._rank(sweep))
-        for (factor,), clusters, parts in zip(factors, self._clusters, self._parts, strict=True):
-            totals = clusters.spread(clusters.total(kept * scores))
+        factors = self._corrected(sweep)[0]
+        for factor, clusters, parts in zip(factors, self._clusters, self._parts, strict=True):
+            totals = (
+                clusters.spread(clusters.total(kept * scores))
+                if inference.clusterings
+                else kept * scores
+            )
             together = parts.spread(parts.total(scores)) if parts else scores
             changes += factor * scores * (together - 2 * side * totals)
             pull += factor * totals * damping * kept
-        pulled = np.column_stack([pull * errors, pull * influence])
-        on_errors, on_influence = (pulled - sweep.off_controls(pulled)).T
+        pulled = np.array([pull * errors, pull * influence]).T
+        on_errors, on_influence = pulled.T - sweep.off_controls(pulled).T
         if self._projected:
             on_influence += influence * (x @ pulled[:, 1])
         else:

@@ -9,15 +9,17 @@ from ... import costs
 from ...design.arrays import Floats, Ints
 from ...design.problem import Problem
 from ...design.residuals import Residuals
+from ...design.shape import Shape
 from ...design.tall import is_tall, mapped_squares
 
 
 class Sweep(Residuals):
-    """Residuals that can be updated. Objectives keep their figures for it in `values`."""
+    """Residuals that can be updated. Objectives keep figures for it in `values` and `shape`."""
 
     def __init__(self, problem: Problem, kept: Floats) -> None:
         super().__init__(problem, kept)
         self.values: dict[object, float] = {}
+        self.shape: Shape | None = None
 
     @property
     def work(self) -> float:
@@ -71,7 +73,7 @@ class Sweep(Residuals):
             return Sweep(self.problem, kept)
 
         new = object.__new__(Sweep)
-        vars(new).update(vars(self), values={}, count=self.count + int(side))
+        vars(new).update(vars(self), values={}, shape=None, count=self.count + int(side))
         basis = self.problem.controls.basis
         group = basis.block.codes[unit] if basis.block else -1
         root, row, stretch = basis.root[unit], basis.vectors[unit], 1.0
