@@ -60,13 +60,12 @@ BOXES_WAIT = 2e8
 POLL = 2e7
 
 
-def restart_wait(problem: Problem, attempt: int, is_test: bool) -> float:
-    """Restarts pay less and less, so later ones wait for larger efforts.
-
-    On large data they move the count by parts in a thousand.
+def restart_wait(problem: Problem, attempt: int, is_test: bool, in_vain: int = 0) -> float:
+    """Restarts pay less and less, so later ones wait for larger efforts, as do those after a run
+    `in_vain`. On large data they move the count by parts in a thousand.
     """
     if not is_large(problem):
-        return RESTARTS_WAIT * max(attempt**2, 1)
+        return RESTARTS_WAIT * max(attempt**2, 1) + (in_vain > 6) * budget(problem, 1, 1)
     return (8 + 16 * attempt**2) * max(refit(problem), 1e7) + is_test * budget(problem, 1, 1)
 
 
@@ -97,6 +96,11 @@ def cone_stages(columns: int) -> tuple[float, ...]:
 def boxes_wait(n_rows: int, nearly_closed: bool) -> float:
     cost = 8 * (2e6 + _BOX_PAIR * n_rows * min(n_rows, 600))
     return cost if nearly_closed or cost < BASE_BUDGET / 24 else max(cost, 1.2 * BASE_BUDGET)
+
+
+def traps_can_finish(lower: int, goal: int) -> bool:
+    """Whether the goal is so near, and passes so cheap, that it is worth trying for at once."""
+    return goal <= min(1.25 * lower + 4, 60)
 
 
 def traps_wait(problem: Problem, k: int) -> float:
@@ -283,7 +287,10 @@ def floor_pass(problem: Problem, width: int) -> float:
 
 def floor_pairs(problem: Problem, width: int, n_units: int) -> float:
     features = width**2 / 2 if problem.units else width
-    return floor_pass(problem, width) + n_units * problem.n_units * (1.5 + features / 30)
+    sorted_share = 0.4 if n_units > 2000 and not problem.units else 1.0
+    return floor_pass(problem, width) + n_units * problem.n_units * (
+        1.5 * sorted_share + features / 30
+    )
 
 
 def floor_quartic(problem: Problem, width: int) -> float:
@@ -450,6 +457,10 @@ MOST_UNITS_FOR_CASES = 20_000
 
 DEEPEST_CASE = 9
 MOST_OUTLIERS = 20
+
+
+def cases_can_finish(lower: int, goal: int) -> bool:
+    return goal <= max(SMALL_ANSWER, lower + 3) and not cases_wait(lower)
 
 
 def cases_wait(lower: int) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
+from ... import costs
 from ...design.arrays import Ints
 from ...design.problem import Problem
 from ...proofs.certificates import Certificate
@@ -31,6 +32,8 @@ class Climb(ABC):
         # The latest attempt's certificate, whether or not it holds, and its screen.
         self.last: Certificate | None = None
         self.screen: Screen | None = None
+        # Whether plain climbing has ended short of the goal, so that only retuning is left.
+        self.stalled = False
         # Has a certificate checked at once, so that `known` counts it.
         self.submit: Callable[[Certificate], None] = lambda certificate: None
 
@@ -72,6 +75,7 @@ class Climb(ABC):
             )
             used = yield from self.attempt(k)
             failing = failing if used < 1 else k
+            self.stalled |= used >= 1 and self._goal() <= costs.SMALL_ANSWER
             if not 0 < used < 8:  # Too far off to extrapolate from.
                 k = (self._certified + min(failing, self._highest + 1) + 1) // 2
                 continue

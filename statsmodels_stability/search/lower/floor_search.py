@@ -104,7 +104,7 @@ class FloorLadder:
                 method = "priced"
         if method == "pairs" and (floor, method) not in self._paid:
             self._paid.add((floor, method))
-            self.work += 2 * self._pairs_work(self._count)  # The check repeats it.
+            self.work += self._pairs_work(self._count)
         return floor, method
 
     def _prices_better(self, floor: Floor, k: int, rival: float) -> bool:

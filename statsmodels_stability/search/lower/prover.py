@@ -1,5 +1,6 @@
 """Which lower-bound methods an audit runs and when, as tasks for its schedule."""
 
+import itertools
 import math
 import time
 from collections.abc import Generator
@@ -104,10 +105,20 @@ class Prover:
 
     def _run_cases(self) -> Steps:
         yield After(costs.POLL)
-        while self._climbing or any(c.bound > claim.units for claim, c in self._cones.items()):
+        while not self._ready_for_cases():
             yield After(self._schedule.work + costs.POLL)
+        self._check_climbs()
         yield from BranchSearch(self._ledger, self._climbs, self._finder.offer).steps()
         self._branching = False
+
+    def _ready_for_cases(self) -> bool:
+        """Close to the goal they are quicker than retuning, and otherwise they build on it."""
+        if any(cones.bound > claim.units for claim, cones in self._cones.items()):
+            return False
+        return all(
+            search.stalled and costs.cases_can_finish(self._reached(claim), self._ledger.goal)
+            for claim, search in self._climbing.items()
+        )
 
     def finished(self) -> bool:
         """Whether the bounds are close enough, once the running searches are checked."""
@@ -133,12 +144,15 @@ class Prover:
         for claim, cones in self._cones.items():
             if cones.bound > claim.weight:
                 claim.offer(cones.certificate())
-        for claim, search in self._climbing.items():
-            if search.certificate and search.units > min(claim.units, claim.weight + 1):
-                claim.offer(search.certificate)
+        self._check_climbs()
         for claim, crossed in self._two_way.items():
             if crossed.certificate and crossed.certificate.units >= claim.units:
                 claim.offer(crossed.certificate)
+
+    def _check_climbs(self) -> None:
+        for claim, search in self._climbing.items():
+            if search.certificate and search.units > min(claim.units, claim.weight + 1):
+                claim.offer(search.certificate)
 
     def _reached(self, claim: Claim) -> int:
         """The bound on a claim, counting certificates that are not yet checked."""
@@ -292,10 +306,17 @@ class Prover:
     def _run_traps(self, claim: Claim, condition: Determinant) -> Steps:
         """Carry on from where the quadratic certificate stops."""
         ledger = self._ledger
-        yield After(costs.BOXES_WAIT)
-        yield from self._after_climb(
-            claim, costs.traps_wait(condition.problem, self._reached(claim))
-        )
+        yield After(costs.POLL)
+
+        def can_finish() -> bool:
+            search = self._climbing.get(claim)
+            stalled = search is None or search.stalled
+            return stalled and costs.traps_can_finish(self._reached(claim), ledger.goal)
+
+        while not can_finish() and self._schedule.work < costs.BOXES_WAIT:
+            yield After(self._schedule.work + costs.POLL)
+        wait = costs.traps_wait(condition.problem, self._reached(claim))
+        yield from itertools.takewhile(lambda _: not can_finish(), self._after_climb(claim, wait))
         ends = lambda: self._reached(claim), lambda: min(ledger.goal, ledger.proved.horizon)
         if type(ledger.conclusion) is Sign and (rows := outlying_rows(self._problem)):
             yield from trap_cases(ledger.proved, rows, *ends)

@@ -126,6 +126,7 @@ class QuadraticSearch(Climb):
                 continue
             if self._certified >= self._highest:
                 return
+            self.stalled = True
             yield After(costs.retuning_wait(self._problem, self._certified / self._highest))
             used = yield from self.retune(k)
             if self._certified < k:

@@ -54,6 +54,7 @@ class ScoreSearch(Climb):
             k = yield from self._climb(k, 150)
             if self._certified >= self._highest:
                 return
+            self.stalled = True
             used = yield from self._retune(k)
             if self._certified < k:
                 # The next count may have failed only because its iteration was young.

@@ -141,6 +141,8 @@ def trap_steps(
     while (low := reached()) < (high := min(ceiling, goal())):
         # Passes cost most near the limit, so a cold start is a cautious one.
         k = low + min((high - low) // (2 if search and search.failed else 3), low // 2)
+        if search is None and costs.traps_can_finish(low, high):
+            k = high - 1
         if search is None:
             search = TrapSearch(condition, k)
             yield search.setup_work

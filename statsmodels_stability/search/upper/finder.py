@@ -82,8 +82,10 @@ class Finder:
         yield After(costs.restart_wait(self._problem, 0, is_test))
         size = min(witness.size, self._problem.n_droppable // 2 + 1)
         starts = tilted_sets(self._problem, self._full, size)
+        last_gain = 0
         for attempt in itertools.count():
-            yield After(costs.restart_wait(self._problem, attempt, is_test))
+            yield After(costs.restart_wait(self._problem, attempt, is_test, attempt - last_gain))
+            before = witness.size
             if self._ledger.lower >= witness.size:
                 return
             if attempt == 3 and witness.size > self._problem.n_units / 2:
@@ -97,6 +99,7 @@ class Finder:
             if min(witness.size - 1, size) > 4:
                 sweep = yield from search.rerank(sweep, min(witness.size - 1, size))
             yield from search.improve(sweep.dropped, "exchange", depth)
+            last_gain = attempt if witness.size < before else last_gain
             yield self._cross()
 
     def round(self, removed: Floats) -> Steps:
