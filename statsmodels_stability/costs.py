@@ -298,7 +298,7 @@ def floor_quartic(problem: Problem, width: int) -> float:
 
 
 def floor_priced(problem: Problem, width: int) -> float:
-    return 8 * (1e5 + problem.n_units * (2e3 + 80 * width**2))
+    return 4 * (1e5 + problem.n_units * (2e3 + 80 * width**2))
 
 
 def floor_share(problem: Problem) -> float:
@@ -509,11 +509,11 @@ def weak_directions(problem: Problem, width: int) -> float:
 
 
 def weak_norm(problem: Problem, width: int) -> float:
-    return 3 * majorant_round(problem, width, False)
+    return 2.5 * majorant_round(problem, width, False)
 
 
 def weak_tuning(problem: Problem, width: int, rounds: int) -> float:
-    return weak_norm(problem, width) + 0.9 * rounds * majorant_round(problem, width, False)
+    return weak_norm(problem, width) + 0.6 * rounds * majorant_round(problem, width, False)
 
 
 def weak_split(cones: int) -> float:

@@ -47,7 +47,7 @@ class Partition:
     def total(self, values: Floats) -> Floats:
         """Sum rows within each group."""
         if values.ndim == 1 and len(self.covered) == len(values) < 3000:  # It has less overhead.
-            return np.bincount(self.codes, values, self.count)
+            return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
         return self._members @ values
 
     def weighted_total(self, rows: Floats, weights: Floats) -> Floats:
@@ -63,7 +63,7 @@ class Partition:
     def spread(self, per_group: Floats) -> Floats:
         """Give each row its group's value, and zero to rows outside every group."""
         if len(self.covered) == len(self.codes) and per_group.dtype == np.float64:
-            return per_group.take(self.codes, axis=0)
+            return per_group.T.take(self.codes, axis=-1).T
         padded = np.concatenate([per_group, np.zeros((1, *per_group.shape[1:]))])
         return padded.take(self.codes, axis=0)
 

@@ -113,7 +113,7 @@ class Problem:
     @cached_property
     def variables(self) -> Floats:
         """`y - value * x`, regressors and instruments, off the controls and of length 1."""
-        return self._partialled[0] / self.lengths
+        return np.divide(self._partialled[0], self.lengths, order="F")
 
     @property
     def cancellation(self) -> float:

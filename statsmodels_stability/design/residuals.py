@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Floats, Ints, ratio
 from .problem import Problem
-from .tall import mapped_squares, weighted_gram
+from .tall import mapped_squares, times, weighted_gram
 
 # Stands in for the zero variance of an emptied control: its rows get a huge leverage, no effect.
 _EMPTY = 1e-11
@@ -83,7 +83,7 @@ class Residuals:
         basis = self.problem.controls.basis
         if basis.block:
             columns = columns - basis.root[:, None] * basis.block.spread(self._group_means(columns))
-        moments = basis.vectors.T @ (columns * self.kept_rows[:, None])
+        moments = ((columns.T * self.kept_rows) @ basis.vectors).T
         return columns - self._fitted(self.inverse @ moments)
 
     def _group_means(self, columns: Floats) -> Floats:
@@ -94,7 +94,7 @@ class Residuals:
 
     def _fitted(self, coefficients: Floats) -> Floats:
         basis = self.problem.controls.basis
-        fitted = basis.vectors @ coefficients
+        fitted = times(basis.vectors, coefficients)
         if basis.block:
             fitted -= basis.root[:, None] * basis.block.spread(self._means @ coefficients)
         return fitted

@@ -110,7 +110,7 @@ def pivoted_qr(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats, Int
     rank = int(np.count_nonzero(np.abs(packed.diagonal()) > NOISE))
     triangle = np.triu(packed[:rank, :rank])
     vectors = lapack.dorgqr(packed[:, : len(factors)], factors, room, overwrite_a=True)[0]
-    return np.ascontiguousarray(vectors[:, :rank]), triangle, order[:rank] - 1
+    return vectors[:, :rank], triangle, order[:rank] - 1
 
 
 def orthonormalise(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:

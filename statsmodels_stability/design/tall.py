@@ -30,16 +30,21 @@ def weighted_gram(matrix: Floats, weights: Floats) -> Floats:
     return total
 
 
+def times(matrix: Floats, mapping: Floats) -> Floats:
+    """`matrix @ mapping`, stored by columns. NumPy's loops along a short row are slow."""
+    return (mapping.T @ matrix.T).T
+
+
 def mapped_squares(matrix: Floats, mapping: Floats) -> Floats:
     """The squared length of each row of `matrix @ mapping`."""
-    return np.concatenate([row_squares(matrix[rows] @ mapping) for rows in blocks(matrix)])
+    return np.concatenate([row_squares(times(matrix[rows], mapping)) for rows in blocks(matrix)])
 
 
 def scaled_product(matrix: Floats, mapping: Floats, factors: Floats) -> Floats:
     """`matrix @ mapping`, with each row times its factor."""
-    product = np.empty((len(matrix), mapping.shape[1]))
+    product = np.empty((len(matrix), mapping.shape[1]), order="F")
     for rows in blocks(matrix):
-        np.multiply(matrix[rows] @ mapping, factors[rows, None], out=product[rows])
+        np.multiply(times(matrix[rows], mapping), factors[rows, None], out=product[rows])
     return product
 
 
@@ -55,9 +60,9 @@ def cholesky_qr(columns: Floats, scales: Floats) -> tuple[Floats, Floats, Ints] 
     _, first, order = linalg.qr(np.linalg.cholesky(gram).T, pivoting=True)
     mapping = np.empty_like(first)
     mapping[order] = np.linalg.inv(first)
-    vectors = columns @ (scales[:, None] * mapping)
+    vectors = times(columns, scales[:, None] * mapping)
     second = np.linalg.cholesky(vectors.T @ vectors).T
     correction = np.linalg.inv(second)
     for rows in blocks(vectors):
-        vectors[rows] = vectors[rows] @ correction
+        vectors[rows] = times(vectors[rows], correction)
     return vectors, second @ first, order

@@ -68,8 +68,11 @@ class GramFloor:
     share: float
     stretch: Floats
     priced: Floats
+    price: Floats | None = None
 
     def __post_init__(self) -> None:
+        if self.price is not None:
+            _reals("price", self.price, 2, -1e3, 1e3)
         require(isinstance(self.bound, str) and self.bound in FLOORS, "it names no Gram floor")
         _reals("shrink", self.shrink, 1, 0, 1)
         _reals("radius", self.radius, 0, 1e-30)

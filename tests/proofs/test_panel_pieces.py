@@ -12,7 +12,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels_stability.design.arrays import Partition, ratio
 from statsmodels_stability.proofs.checkers.cones import System, least_removal, pair_coefficients
 from statsmodels_stability.proofs.checkers.local_loss import Atoms, MovedMeans
-from statsmodels_stability.proofs.checkers.priced_floor import priced_floor
+from statsmodels_stability.proofs.checkers.priced_floor import GroupGrams
 from statsmodels_stability.proofs.claim import check
 from statsmodels_stability.proofs.conditions import RobustTest
 from statsmodels_stability.search.lower.quadratic_search import QuadraticSearch, Tuning
@@ -42,7 +42,11 @@ def test_the_priced_floor_lies_under_every_kept_gram_matrix(seed):
     problem = sign_target(y, np.c_[X, np.arange(32) % 4 == 0], groups=groups).problem
     rows = problem.controls.basis.dense_vectors()
     metric = np.eye(rows.shape[1]) + 0.3 * np.tri(rows.shape[1]) * (seed % 2)
-    floor = priced_floor(problem, rows, metric, k)
+    grams = GroupGrams(problem, rows, metric)
+    # Any price is valid, however poor.
+    factor = np.random.default_rng(k).normal(size=metric.shape) / 20
+    floor = grams.unsaved(k).floor
+    assert worst_least_eigenvalue(rows, groups, grams.trial(factor, k).floor, k) >= 0
     assert worst_least_eigenvalue(rows, groups, floor, k) >= 0
     assert worst_least_eigenvalue(rows, groups, floor + 0.5 * np.eye(len(floor)), k) < 0
 

@@ -117,14 +117,20 @@ class Boxes:
         """Bound `e·λ` for each row `e` of `directions`. Improves their `ω` in place."""
         order = np.argsort(~self.forced, kind="stable")
         x, n_forced = self.x[self.rows[order]], int(self.forced.sum())
-        middle, half = (self.high + self.low)[order] / 2, (self.high - self.low)[order] / 2
-        pulls = directions @ self.controls[self.rows[order]].T
+        low, high = self.low[order], self.high[order]
+        pulls = directions @ (
+            self._listed_controls[:, order] if n_forced else self._listed_controls
+        )
         first = ~(multipliers > 0)
-        multipliers[first] = np.abs(pulls[first]).max(axis=1) / max(np.abs(x).max(), 1e-150)
+        if first.any():
+            multipliers[first] = np.abs(pulls[first]).max(axis=1) / max(np.abs(x).max(), 1e-150)
         best = np.full(len(directions), np.inf)
         for trial in np.outer(_FIRST_FACTORS if first.any() else _FACTORS, multipliers):
-            terms = np.outer(trial, x) - pulls
-            terms = terms * middle + np.abs(terms) * half
+            terms = np.multiply.outer(trial, x)
+            terms -= pulls
+            at_low = terms * low
+            terms *= high
+            np.maximum(terms, at_low, out=terms)
             total = terms[:, :n_forced].sum(axis=1) - trial * self.margin
             optional, passed = terms[:, n_forced:], max(0, len(x) - self.k)
             if 0 < passed < optional.shape[1]:
@@ -136,6 +142,7 @@ class Boxes:
 
     def _narrow(self) -> Iterator[float]:
         width, controls, y = self.controls.shape[1], self.controls[self.rows], self.y[self.rows]
+        self._listed_controls = np.ascontiguousarray(controls.T)
         for side, sign in enumerate((-1, 1)):
             most = self._most(sign * np.eye(width), self._axis_multipliers[side])
             self.coefficients[side] = sign * np.minimum(sign * self.coefficients[side], most)

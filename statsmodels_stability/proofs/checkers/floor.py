@@ -28,7 +28,7 @@ from ...design.tall import is_tall, mapped_squares, weighted_gram
 from ..certificates import GramFloor, require
 from .cells import Cells
 from .pairs import Pairs
-from .priced_floor import can_price, priced_floor
+from .priced_floor import GroupGrams, Trial, can_price
 
 MOST_UNITS_FOR_PAIRS = 12_000
 MOST_COLUMNS_FOR_QUARTIC = 24
@@ -36,18 +36,28 @@ MOST_COLUMNS_FOR_QUARTIC = 24
 _LIVING: "WeakValueDictionary[int, Floor]" = WeakValueDictionary()
 
 
-def group_leverage(rows: Floats, groups: Partition) -> Floats:
-    """An upper bound on the top eigenvalue of each group's Gram matrix."""
+def group_leverage(rows: Floats, groups: Partition, roughly: bool = False) -> Floats:
+    """An upper bound on the top eigenvalue of each group's Gram matrix, or `roughly` a guess."""
     bounds = np.zeros(groups.count)
     for members, index in groups.by_size() if rows.shape[1] else []:
         stack = rows[index]
         flipped = stack.transpose(0, 2, 1)
         grams = stack @ flipped if index.shape[1] < rows.shape[1] else flipped @ stack
-        if groups.count * grams.shape[1] ** 2 < 1e6:
+        if roughly and len(members) > 20:
+            bounds[members] = _by_powers(grams)
+        elif groups.count * grams.shape[1] ** 2 < 1e6:
             bounds[members] = np.linalg.eigvalsh(grams)[:, -1]
         else:
             bounds[members] = ((grams @ grams) ** 2).sum(axis=(1, 2)) ** 0.25
     return bounds
+
+
+def _by_powers(grams: Floats) -> Floats:
+    """The mean of the eigenvalues, weighted by their 16th powers."""
+    power = grams / (np.einsum("gii->g", grams)[:, None, None] + 1e-300)
+    for _ in range(4):
+        power = power @ power
+    return ratio(np.einsum("gij,gij->g", power, grams), np.einsum("gii->g", power))
 
 
 def cell_rates(stretch: Floats) -> Floats:
@@ -57,7 +67,7 @@ def cell_rates(stretch: Floats) -> Floats:
 def floor_matrix(floor: "Floor", terms: GramFloor, k: int) -> Floats:
     """The floor against `k` units that a certificate describes, taking its `share` on trust."""
     if terms.bound == "priced":
-        return floor.priced(k)
+        return floor.priced(k, terms.price).floor
     matrix, basis = (1 - terms.share) * floor.matrix, floor.cells.basis
     if basis.block and floor.cells.partial:
         heaviest = np.zeros(basis.block.count)
@@ -91,6 +101,8 @@ def checked_floor(cells: Cells, terms: GramFloor, k: int) -> "Floor | None":
         require(terms.stretch.shape == (cells.partition.count,), "each cell needs one `stretch`")
     if terms.bound == "priced":
         require(can_price(cells.problem, width), "the priced floor does not apply here")
+        fits = terms.price is None or terms.price.shape == (width, width)
+        require(fits, "the floor's `price` does not fit the controls")
     elif terms.bound != "leverage":
         small = (
             count <= MOST_UNITS_FOR_PAIRS
@@ -132,18 +144,34 @@ class Floor:
         variances, axes = np.linalg.eigh(self.matrix)
         self.least_variance = float(variances.min(initial=1.0))
         self.inverse_root = axes / np.sqrt(np.maximum(variances, 1e-30))
-        if problem.units:
-            self.unshrunk_leverage = group_leverage(vectors @ self.inverse_root, problem.units)
-        elif few and not len(shrunk):
-            self.unshrunk_leverage = cells.basis.dense_leverage
-        else:
-            self.unshrunk_leverage = mapped_squares(vectors, self.inverse_root)
-        # A protected unit is never in the dropped part.
-        self.unshrunk_leverage = self.unshrunk_leverage * problem.droppable
-        self._leverage = self.unshrunk_leverage * shrink
-        self._priced: dict[int, Floats] = {}
+        self._is_plain = few and not len(shrunk)
+        # By count, what `group_grams` gave for the price that a search chose.
+        self.trials: dict[int, Trial] = {}
         self._pairs: tuple[int, Floats, Floats] | None = None
         _LIVING.setdefault(id(shrink), self)
+
+    def _leverages(self, roughly: bool) -> Floats:
+        problem = self.cells.problem
+        if problem.units:
+            leverage = group_leverage(self.vectors @ self.inverse_root, problem.units, roughly)
+        elif self._is_plain:
+            leverage = self.cells.basis.dense_leverage
+        else:
+            leverage = mapped_squares(self.vectors, self.inverse_root)
+        return leverage * problem.droppable  # A protected unit is never in the dropped part.
+
+    @cached_property
+    def unshrunk_leverage(self) -> Floats:
+        return self._leverages(roughly=False)
+
+    @cached_property
+    def rough_leverage(self) -> Floats:
+        """Close to `unshrunk_leverage` and quicker, but no bound."""
+        return self._leverages(True) if self.cells.problem.units else self.unshrunk_leverage
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        return self.unshrunk_leverage * self.shrink
 
     def reuse(self, other: "Floor | None") -> None:
         """Take the costly bounds of a floor that was computed from the very same figures."""
@@ -155,12 +183,14 @@ class Floor:
             and np.array_equal(other.vectors, self.vectors)
             and np.array_equal(other.inverse_root, self.inverse_root)
         ):
-            self._priced, self._pairs = other._priced, other._pairs
+            self.trials, self._pairs = other.trials, other._pairs
 
     def prices(self, method: str, k: int, radius: float) -> tuple[float, Floats]:
         """A constant and a price for each unit, such that `φ <= constant + prices·v`."""
         count = len(self.shrink)
-        if method in ("leverage", "priced"):  # The second makes no use of `φ`.
+        if method == "priced":  # It makes no use of `φ`.
+            return 0.0, np.zeros(count)
+        if method == "leverage":
             return 0.0, self._leverage
         if method == "quartic":
             # Centre v and t², which sum to k and 1. The bound grows with k up to half the units.
@@ -178,14 +208,18 @@ class Floor:
             prices = prices + basis.root**2 * basis.block.spread(cell_rates * self.cell_leverage)
         return constant + top_sum(prices, k)
 
-    def priced(self, k: int) -> Floats:
+    def priced(self, k: int, price: Floats | None) -> Trial:
         """The floor of `priced_floor`. Here `shrink` sets only the metric, unless cells move."""
-        if k not in self._priced:
-            problem, rows = self.cells.problem, self.vectors
-            if self.cells.recentred:
-                rows = rows * np.sqrt(problem.per_row(self.shrink.astype(np.float64)))[:, None]
-            self._priced[k] = priced_floor(problem, rows, self.inverse_root, k)
-        return self._priced[k]
+        if price is None:
+            return self.group_grams().unsaved(k)
+        known = self.trials.get(k)
+        return known if known and known.factor is price else self.group_grams().trial(price, k)
+
+    def group_grams(self) -> GroupGrams:
+        problem, rows = self.cells.problem, self.vectors
+        if self.cells.recentred:
+            rows = rows * np.sqrt(problem.per_row(self.shrink.astype(np.float64)))[:, None]
+        return GroupGrams(problem, rows, self.inverse_root)
 
     def row_sums(self, k: int) -> Floats:
         """For each unit, a bound on the sum of its `k` largest inner products."""

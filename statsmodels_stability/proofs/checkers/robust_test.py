@@ -32,7 +32,7 @@ def score_slack(expansion: Expansion, certificate: Scored) -> tuple[float, Scree
     local = expansion.local_loss(scores, loss, certificate.multipliers)
     if not np.isfinite(margin + local.constant + local.prices.sum() + local.worst):
         return -np.inf, None
-    prices = loss.linear + local.prices + 2 * loss.vectors @ loss.offset
+    prices = loss.linear + local.prices + loss.vectors @ (2 * loss.offset)
     threshold = loss.margin - local.constant - float(loss.offset @ loss.offset)
     return margin - local.worst, Screen(
         certificate.units, threshold, prices, loss.vectors, local.shared

@@ -126,7 +126,7 @@ class ScoreDesign:
             local, others = (float(np.linalg.norm(basis.residual(part))) for part in parts)
             stray = local / LEAST_LOCAL_SIZE + SAFETY * others
             self.condition = replace(condition, rounding=condition.rounding + stray)
-        self.columns = np.hstack([controls, condition.regressor])
+        self.columns = np.asfortranarray(np.hstack([controls, condition.regressor]))
         self.contrast = np.r_[np.zeros(controls.shape[1]), np.ones(condition.regressor.shape[1])]
         self.cells = Atoms(problem, basis.block) if basis.block and moving and absorbed else None
         self.root = basis.root
@@ -220,8 +220,9 @@ class Inequality:
         self._a, self._r = a, r
         n_rows, width = design.columns.shape
         self.constant, self.raw = 0.0, np.zeros(n_rows)
-        self.value, self.carried = np.zeros((2, 2, n_rows))
-        self.slope, self.pull = np.zeros(2 * width), np.zeros((n_rows, 2 * width))
+        self.value: Floats = np.zeros((2, n_rows))
+        self.carried: Floats = np.zeros((2, n_rows))
+        self.slope, self.pull = np.zeros(2 * width), np.zeros((n_rows, 2 * width), order="F")
         self.curvature, self.cross = np.zeros((2 * width, 2 * width)), np.zeros((width, width))
         self.kept_cross = self.cross_if_kept = 0.0
         self.drift, self.drift_metric = np.zeros((2, 2, n_rows)), np.zeros((width, width))

@@ -25,6 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...design.arrays import Floats, row_squares, top_sum
+from ...design.tall import times
 from ..certificates import Multipliers, require
 from .local_loss import CellLoss, LocalLoss, MovedMeans, linear_loss, tabled_loss
 from .score_terms import Clusters, Inequality, KeptGram
@@ -158,7 +159,7 @@ class Expansion:
         error = 10 * condition.rounding * (1 + heaviest) * lengths**2 / self.floor.least
         error += 1e-11 * (abs(terms.constant) + abs(total) + np.abs(losses).sum())
         margin = terms.constant + total - error
-        return ScoreLoss(margin, losses, gradient @ whiten, vectors @ whiten, mixing)
+        return ScoreLoss(margin, losses, gradient @ whiten, times(vectors, whiten), mixing)
 
     def whitening(self, whiten: Floats) -> Floats:
         return whiten
@@ -171,7 +172,7 @@ class Expansion:
         terms, columns, per_unit = self.terms, self.design.columns, self.design.problem.per_unit
         carried = self._carried(self.mixing(multipliers))
         rows = np.hstack([columns * side[:, None] for side in carried]) - terms.pull
-        still, drift = np.tensordot(0.5 / multipliers.drift_rates, terms.drift, 1)
+        still, drift = (0.5 / multipliers.drift_rates @ terms.drift.reshape(2, -1)).reshape(2, -1)
         gains = terms.raw + self.a * terms.value[0] + self.r * terms.value[1]
         return (
             float((gains - still).sum()),

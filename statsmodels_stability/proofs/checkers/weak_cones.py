@@ -18,6 +18,7 @@ import numpy as np
 
 from ... import costs
 from ...design.arrays import Floats, row_squares
+from ...design.tall import times
 from ..allowance import Allowance
 from ..certificates import GramFloor, Quadratic, WeakCones, require
 from ..conditions import Determinant
@@ -63,8 +64,8 @@ class Frame:
         rotation = np.linalg.qr(weak.T.astype(np.float64), mode="complete")[0]
         vectors = canonical(cells.basis.vectors) @ rotation
         self.weak, self.cells = vectors[:, : len(weak)], copy.copy(cells)
-        self.cells.basis = cells.basis.with_vectors(np.ascontiguousarray(vectors[:, len(weak) :]))
-        self.controls = canonical(condition.problem.controls.basis.vectors)
+        self.cells.basis = cells.basis.with_vectors(np.asfortranarray(vectors[:, len(weak) :]))
+        self.controls = np.asfortranarray(canonical(condition.problem.controls.basis.vectors))
         self.width = vectors.shape[1] - len(weak)
         self.recipe_length = 1 + self.controls.shape[1] + self.width * (self.width + 1)
 
@@ -84,7 +85,7 @@ class Frame:
         """What dropping each unit gains on average, and four times the variance of that."""
         (squares, vectors, q), problem = terms, self.cells.problem
         linear = squares - problem.per_unit((q - self.controls @ shift) ** 2)
-        products = vectors @ moments.T
+        products = times(vectors, moments.T)
         # Cell means need some of the units' distance from the threshold.
         scores = (0.8 if self.cells.partial else 1.0) * (linear + 2 * products[:, 0])
         variance = 4 * row_squares(products[:, 1:]) + (1e-4 / len(scores)) ** 2

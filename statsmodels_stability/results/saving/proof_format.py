@@ -90,12 +90,13 @@ def _encode(certificate: Certificate) -> dict[str, Any]:
     if isinstance(certificate, TwoWay):
         fields["crossed"] = asdict(certificate.crossed)
     if floor := fields.pop("floor", None):
-        fields |= zip(_FLOOR_KEYS, vars(floor).values(), strict=True)
+        fields |= zip(_FLOOR_KEYS, vars(floor).values(), strict=False)
+        fields |= {} if floor.price is None else {"price": floor.price}
     return {"method": certificate.method, **fields}
 
 
 def _floor(saved: dict[str, Any]) -> GramFloor:
-    return GramFloor(*(saved[key] for key in _FLOOR_KEYS))
+    return GramFloor(*[*(saved[key] for key in _FLOOR_KEYS), saved.get("price")])
 
 
 def _array(saved: Any, empty_shape: tuple[int, ...], dtype: Any = np.intp) -> Any:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ... import costs
-from ...design.arrays import Floats, largest
+from ...design.arrays import Floats, largest, ratio, top_sum
 from ...design.tall import weighted_gram
 from ...proofs.certificates import GramFloor
 from ...proofs.checkers.cells import Cells
@@ -17,7 +17,7 @@ from ...proofs.checkers.floor import (
     cell_rates,
     pair_radius,
 )
-from ...proofs.checkers.priced_floor import can_price
+from ...proofs.checkers.priced_floor import Trial, can_price
 
 _SAMPLED_UNITS = 96
 _ROUGH_SHARE = 0.2
@@ -49,7 +49,28 @@ def floor_terms(
     share = floor.share(method, k, radius, rates) * (1 + 1e-4) + 1e-12
     if not share < 1e30:  # A floor so degenerate that it is no floor.
         radius, share, stretch, priced = 1.0, 1e30, np.ones_like(stretch), np.ones_like(priced)
-    return GramFloor(floor.shrink, method, min(radius, 1e30), share, stretch, priced)
+    price = best_price(floor, k).factor if method == "priced" else None
+    return GramFloor(floor.shrink, method, min(radius, 1e30), share, stretch, priced, price)
+
+
+def best_price(floor: Floor, k: int) -> Trial:
+    """From each axis's `k`th largest group, for as long as steps pay."""
+    if k not in floor.trials:
+        groups = floor.group_grams()
+        mean, along = groups.grams.mean(axis=0), np.sort(np.einsum("gii->ig", groups.grams))
+        stretch = np.sqrt(ratio(along[:, -min(k, along.shape[1])], np.diag(mean))).clip(0.3)
+        trials: list[Trial] = []
+        price = mean * stretch * stretch[:, None]
+        while len(trials) < 2 or (len(trials) < 8 and trials[-1].taken < 0.99 * trials[-2].taken):
+            factor = np.nan_to_num(groups.factor(price)).clip(-1e3, 1e3).astype(np.float32)
+            trials.append(groups.trial(factor, k))
+            price = trials[-1].next_price
+        floor.trials[k] = min(trials, key=lambda trial: trial.taken)
+    return floor.trials[k]
+
+
+def _rough_share(floor: Floor, k: int) -> float:
+    return top_sum(floor.rough_leverage * floor.shrink, k)
 
 
 class FloorLadder:
@@ -64,7 +85,7 @@ class FloorLadder:
         self._plain = Floor(cells, np.ones(self._count, dtype=np.float32))
         self._rungs: dict[int, Floor] = {}
         # It pays only where a typical group spreads over several directions.
-        spread = self._width / max(float(self._plain.unshrunk_leverage.sum()), 1e-30)
+        spread = self._width / max(float(self._plain.rough_leverage.sum()), 1e-30)
         self._pricing = bool(spread > 1.3)
         self._paid: set[tuple[Floor, str]] = set()
         self._estimates: dict[Floor, float] = {}
@@ -80,7 +101,7 @@ class FloorLadder:
             return self._plain, "leverage"
         cap = max(0.7 * _ROUGH_SHARE / k, 2 * self._width / self._count)
         self.work += self._pass_work
-        shrink = cap / np.maximum(self._plain.unshrunk_leverage, cap)
+        shrink = cap / np.maximum(self._plain.rough_leverage, cap)
         return Floor(self._cells, np.fmax(shrink, 1e-30).astype(np.float32)), "leverage"
 
     def best(self, k: int, pairs: bool, offset: int) -> tuple[Floor, str]:
@@ -89,7 +110,7 @@ class FloorLadder:
         Rungs are rated by a rough measure; `offset` moves that many from the best rated.
         """
         floor, method = self._plain, "leverage"
-        if floor.share(method, k, 0) > 0.08:
+        if _rough_share(floor, k) > 0.08:
             methods = self._methods(pairs)
             rung = round(3 * math.log2(k / 0.6))
             cost = {rung: self._rate(self._rung(rung), methods, k)}
@@ -115,7 +136,7 @@ class FloorLadder:
         if (floor, f"priced {k}") not in self._paid:
             self._paid.add((floor, f"priced {k}"))
             self.work += costs.floor_priced(problem, self._width)
-        variances, axes = np.linalg.eigh(floor.priced(k))
+        variances, axes = np.linalg.eigh(best_price(floor, k).floor)
         if variances[0] <= 1e-6:
             return False
         self._pricing = bool(np.trace(axes.T @ self._importance @ axes / variances) < rival)
@@ -147,18 +168,18 @@ class FloorLadder:
             self._paid.add((floor, method))
             self.work += costs.floor_quartic(self._cells.problem, self._width)
         if method != "pairs":
-            return floor.share(method, k, 0)
+            return _rough_share(floor, k) if method == "leverage" else floor.share(method, k, 0)
         if self._count <= 5 * _SAMPLED_UNITS or (floor, method) in self._paid:
             return pair_radius(floor, k)
         # The full bound takes quadratic time, so rungs are compared on a sample.
         if floor not in self._estimates:
-            top = np.argsort(-floor.unshrunk_leverage, kind="stable")[: 2 * k + _SAMPLED_UNITS]
+            top = np.argsort(-floor.rough_leverage, kind="stable")[: 2 * k + _SAMPLED_UNITS]
             sample = top[np.linspace(0, len(top) - 1, _SAMPLED_UNITS).astype(int)]
             sums = np.sort(floor.pairs.sums(sample, k)[0])
             bound = np.sqrt(k * sums[-max(1, _SAMPLED_UNITS * k // len(top)) :].mean())
-            self._estimates[floor] = float(bound) / max(floor.share("leverage", k, 0), 1e-300)
+            self._estimates[floor] = float(bound) / max(_rough_share(floor, k), 1e-300)
             self.work += self._pairs_work(_SAMPLED_UNITS)
-        return self._estimates[floor] * floor.share("leverage", k, 0)
+        return self._estimates[floor] * _rough_share(floor, k)
 
     def _rung(self, rung: int) -> Floor:
         if rung not in self._rungs:
@@ -169,7 +190,7 @@ class FloorLadder:
             if not self._cells.problem.units:
                 cap = max(cap, 1.1 * self._width / self._count)
             for _ in range(6 if nearest is None else 3):
-                shrink = cap / np.maximum(floor.unshrunk_leverage, cap)
+                shrink = cap / np.maximum(floor.rough_leverage, cap)
                 if np.abs(np.log(shrink / floor.shrink)).max() < 0.03:
                     break
                 floor = Floor(self._cells, np.fmax(shrink, 1e-30).astype(np.float32))

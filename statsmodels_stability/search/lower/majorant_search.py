@@ -7,7 +7,7 @@ The iteration is a fixed point of the semidefinite relaxation. With `z = linear 
 
 import numpy as np
 
-from ...design.arrays import Floats, largest, row_squares
+from ...design.arrays import Floats, largest
 
 
 class Majorant:
@@ -47,30 +47,33 @@ class Majorant:
 
     def step(self, vectors: Floats, linear: Floats, slack_share: float) -> None:
         """One round. Only `slack_share` of each unit's distance from the threshold is used up."""
-        self._vectors = vectors
-        scores = slack_share * (linear + vectors @ (2 * self.centre @ vectors))
-        variance = 4 * row_squares(vectors @ self._factor)
-        variance += (1e-4 * np.abs(scores[variance > 0]).sum() / len(scores)) ** 2 + 1e-60
-        self._price = self._threshold(scores, variance)
+        self._vectors, columns = vectors, vectors.T
+        scores = slack_share * (linear + (2 * self.centre @ vectors) @ columns)
+        mapped = (2 * self._factor.T) @ columns
+        variance = np.einsum("ij,ij->j", mapped, mapped)
+        variance += (1e-4 * np.abs(scores) @ (variance > 0) / len(scores)) ** 2 + 1e-60
+        self._price = threshold(scores, variance, self._k, self._price)
         scores -= self._price
         self.weights = np.sqrt(scores * scores + variance)
-        self.centre = (1 + scores / self.weights) / 2
-        self._factor = ((vectors.T / self.weights) @ vectors + self._background) @ self._factor
+        inverse = 1 / self.weights
+        self.centre = 0.5 + 0.5 * scores * inverse
+        self._factor = ((columns * inverse) @ vectors + self._background) @ self._factor
 
-    def _threshold(self, scores: Floats, variance: Floats) -> float:
-        """The price at which the centre sums to `k`, by safeguarded Newton steps."""
-        count, price = len(scores), self._price
-        if price is None:
-            price = float(np.partition(scores, count - self._k)[count - self._k])
-        low, high = 0.0, float(scores.max() + np.sqrt(variance).sum() / self._k) + 1e-30
-        for _ in range(30):
-            price = min(max(price, low), high)
-            over = scores - price
-            inverse = 1 / np.sqrt(over * over + variance)
-            excess = (count + over @ inverse) / 2 - self._k
-            if abs(excess) < 0.02 + 1e-3 * self._k or (price == 0 and excess < 0):
-                break
-            low, high = (price, high) if excess > 0 else (low, price)
-            trial = price + 2 * excess / ((variance * inverse) @ (inverse * inverse))
-            price = trial if low < trial < high or low == 0 > trial else (low + high) / 2
-        return max(price, 0.0)
+
+def threshold(scores: Floats, variance: Floats, k: int, price: float | None) -> float:
+    """The price at which the centre sums to `k`, by safeguarded Newton steps."""
+    count = len(scores)
+    if price is None:
+        price = float(np.partition(scores, count - k)[count - k])
+    low, high = 0.0, float(scores.max() + np.sqrt(variance).sum() / k) + 1e-30
+    for _ in range(30):
+        price = min(max(price, low), high)
+        over = scores - price
+        inverse = 1 / np.sqrt(over * over + variance)
+        excess = (count + over @ inverse) / 2 - k
+        if abs(excess) < 0.02 + 1e-3 * k or (price == 0 and excess < 0):
+            break
+        low, high = (price, high) if excess > 0 else (low, price)
+        trial = price + 2 * excess / ((variance * inverse) @ (inverse * inverse))
+        price = trial if low < trial < high or low == 0 > trial else (low + high) / 2
+    return max(price, 0.0)

@@ -115,7 +115,9 @@ class QuadraticSearch(Climb):
             self._layouts.clear()  # The check needs as much memory again.
             if self.last:
                 self.submit(self.last)
-        k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / min(self._width, 60)))
+        # A row holds one direction, but a group spreads over several.
+        spread = min(self._width, 3 if self._problem.units else 60)
+        k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / spread))
         while self._certified < self._highest:
             # A rough answer will do while the costlier floor is still to come.
             coming = not self._tuning.pairs and self._problem.n_units <= MOST_UNITS_FOR_PAIRS

@@ -181,9 +181,9 @@ class ScoreSearch(Climb):
             loss = expansion.loss(multipliers)
             if loss is None:
                 return np.inf
-            vectors = loss.vectors[free]
+            vectors = loss.vectors if free.all() else np.asfortranarray(loss.vectors[free])
             linear = loss.linear + _mean_field(expansion, loss, multipliers, centre)
-            linear = linear[free] + 2 * vectors @ loss.offset
+            linear = linear[free] + vectors @ (2 * loss.offset)
             if majorant is None:
                 count, start = min(k, len(linear) - 1), centre[free] if centre.any() else None
                 majorant = Majorant(vectors, linear, count, self._majorant, start)

@@ -15,6 +15,7 @@ from ...proofs.checkers.weak_cones import SHORTEST, Fan, Frame, canonical
 from ...proofs.claim import Claim
 from ...proofs.conditions import Determinant
 from .floor_search import FloorLadder, floor_terms
+from .majorant_search import threshold
 
 _MOST_GENERATORS = 150
 # Cones multiply as the margin runs out, so the first cover aims to use only this share of it.
@@ -71,7 +72,7 @@ def weak_steps(
                 return
             k += 1 + k // 50
         else:
-            k, failing = (known() + k) // 2, k - k // 50
+            k, failing = (known() + k) // 2, k - k // 200
 
 
 def weakest(problem: Problem, vectors: Floats, k: int) -> tuple[Floats, Floats]:
@@ -190,7 +191,7 @@ class Cover:
         for rounds, enough in ((5, 0.992), (8, 0.0)):
             for remaining in range(rounds, 0, -1):
                 scores, variance = frame.scores(own, shift, moments)
-                price = _threshold(scores, variance, k, price)
+                price = threshold(scores, variance, k, price or None)
                 if remaining == 1:
                     break
                 weights = np.sqrt((scores - price) ** 2 + variance)
@@ -205,19 +206,3 @@ class Cover:
             yield costs.weak_tuning(problem, frame.width, rounds)
             if not enough <= self._norms[index] < 1.1:
                 return
-
-
-def _threshold(scores: Floats, variance: Floats, k: int, price: float) -> float:
-    """The price at which the centre sums to `k`, or zero if it sums to less there."""
-    low, high = 0.0, float(scores.max() + np.sqrt(variance).sum() / k)
-    price = price or max(float(np.partition(scores, -k)[-k]), 0.0)
-    for _ in range(20):
-        over = scores - price
-        inverse = 1 / np.sqrt(over * over + variance)
-        excess = (len(scores) + over @ inverse) / 2 - k
-        if abs(excess) < 0.02 + 3e-3 * k or (price == 0 and excess < 0):
-            break
-        low, high = (price, high) if excess > 0 else (low, price)
-        trial = max(price + 2 * excess / ((variance * inverse) @ (inverse * inverse)), 0.0)
-        price = trial if low < trial < high or trial == low == 0 else (low + high) / 2
-    return price

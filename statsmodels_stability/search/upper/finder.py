@@ -82,7 +82,7 @@ class Finder:
         yield After(costs.restart_wait(self._problem, 0, is_test))
         size = min(witness.size, self._problem.n_droppable // 2 + 1)
         starts = tilted_sets(self._problem, self._full, size)
-        last_gain = 0
+        last_gain, tried = 0, set()
         for attempt in itertools.count():
             yield After(costs.restart_wait(self._problem, attempt, is_test, attempt - last_gain))
             before = witness.size
@@ -98,6 +98,9 @@ class Finder:
             yield sweep.work
             if min(witness.size - 1, size) > 4:
                 sweep = yield from search.rerank(sweep, min(witness.size - 1, size))
+            if (start := (search, sweep.dropped.tobytes())) in tried:
+                continue
+            tried.add(start)
             yield from search.improve(sweep.dropped, "exchange", depth)
             last_gain = attempt if witness.size < before else last_gain
             yield self._cross()

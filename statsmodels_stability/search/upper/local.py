@@ -43,6 +43,8 @@ class LocalSearch:
         self.objective = objective
         self.witness = witness
         self._tries = 1 if objective.exact and not problem.units else _TRIED_MOVES
+        # How far the objective may be from what `changes` predicts.
+        self._doubt = 1.0
         self._ranking_work = objective.ranking_work
         self._move_work = self._tries * costs.toggle(problem) + self._ranking_work
 
@@ -167,8 +169,19 @@ class LocalSearch:
     def _best_move(self, sweep: Sweep, changes: Floats) -> Sweep:
         if self._tries == 1:
             return sweep.toggled(int(changes.argmin()))
-        tries = max(1, min(self._tries, int(np.count_nonzero(changes < np.inf))))
-        return min(map(sweep.toggled, largest(-changes, tries)), key=self.objective.value)
+        # A later move is tried only if recent errors of prediction could make it the best.
+        start, best, least = self.objective.value(sweep), None, np.inf
+        for unit in largest(-changes, self._tries).tolist():
+            expected = start + float(changes[unit])
+            if best and not expected - self._doubt < least:
+                break
+            trial = sweep.toggled(unit)
+            value = self.objective.value(trial)
+            self._doubt = max(0.9 * self._doubt, 2 * abs(value - expected))
+            if best is None or value < least:
+                best, least = trial, value
+        assert best
+        return best
 
     def _put_back(self, sweep: Sweep, method: str) -> Search:
         # Only the last few sets are refitted, smallest first, since one normally holds.
