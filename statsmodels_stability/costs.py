@@ -65,7 +65,10 @@ def restart_wait(problem: Problem, attempt: int, is_test: bool, in_vain: int = 0
     `in_vain`. On large data they move the count by parts in a thousand.
     """
     if not is_large(problem):
-        return RESTARTS_WAIT * max(attempt**2, 1) + (in_vain > 6) * budget(problem, 1, 1)
+        first = 100 * refit(problem) * (refit(problem) > SLOW_REFIT and not is_test)
+        return max(RESTARTS_WAIT * max(attempt**2, 1), min(first, BASE_BUDGET / 3)) + (
+            in_vain > 6
+        ) * budget(problem, 1, 1)
     return (8 + 16 * attempt**2) * max(refit(problem), 1e7) + is_test * budget(problem, 1, 1)
 
 
@@ -287,10 +290,9 @@ def floor_pass(problem: Problem, width: int) -> float:
 
 def floor_pairs(problem: Problem, width: int, n_units: int) -> float:
     features = width**2 / 2 if problem.units else width
-    sorted_share = 0.4 if n_units > 2000 and not problem.units else 1.0
-    return floor_pass(problem, width) + n_units * problem.n_units * (
-        1.5 * sorted_share + features / 30
-    )
+    if n_units >= 1000 and not (problem.units or problem.controls.block):
+        n_units //= 3  # The others' sums are plainly small.
+    return floor_pass(problem, width) + n_units * problem.n_units * (1.5 + features / 30)
 
 
 def floor_quartic(problem: Problem, width: int) -> float:

@@ -27,7 +27,7 @@ from ...design.arrays import Floats, Partition, ratio, top_sum
 from ...design.tall import is_tall, mapped_squares, weighted_gram
 from ..certificates import GramFloor, require
 from .cells import Cells
-from .pairs import Pairs
+from .pairs import Pairs, RowSums
 from .priced_floor import GroupGrams, Trial, can_price
 
 MOST_UNITS_FOR_PAIRS = 12_000
@@ -116,6 +116,8 @@ def checked_floor(cells: Cells, terms: GramFloor, k: int) -> "Floor | None":
         return None
     floor.reuse(_LIVING.get(id(terms.shrink)))
     rates = cell_rates(terms.stretch) * terms.priced if cells.partial else None
+    if terms.bound == "pairs" and floor.share(terms.bound, k, terms.radius, rates) > terms.share:
+        floor.known_sums = floor.pairs.all_sums(k)  # Its search may have had more of them.
     return floor if floor.share(terms.bound, k, terms.radius, rates) <= terms.share else None
 
 
@@ -147,7 +149,7 @@ class Floor:
         self._is_plain = few and not len(shrunk)
         # By count, what `group_grams` gave for the price that a search chose.
         self.trials: dict[int, Trial] = {}
-        self._pairs: tuple[int, Floats, Floats] | None = None
+        self.known_sums: RowSums | None = None
         _LIVING.setdefault(id(shrink), self)
 
     def _leverages(self, roughly: bool) -> Floats:
@@ -183,7 +185,7 @@ class Floor:
             and np.array_equal(other.vectors, self.vectors)
             and np.array_equal(other.inverse_root, self.inverse_root)
         ):
-            self.trials, self._pairs = other.trials, other._pairs
+            self.trials, self.known_sums = other.trials, other.known_sums
 
     def prices(self, method: str, k: int, radius: float) -> tuple[float, Floats]:
         """A constant and a price for each unit, such that `φ <= constant + prices·v`."""
@@ -223,11 +225,12 @@ class Floor:
 
     def row_sums(self, k: int) -> Floats:
         """For each unit, a bound on the sum of its `k` largest inner products."""
-        if self._pairs is None:
-            self._pairs = k, *self.pairs.bounded_sums(k)
-        # A top-k sum is concave in k, so its tangent at one k bounds it at every other.
-        measured, sums, slopes = self._pairs
-        return sums + (k - measured) * slopes
+        if self.known_sums is None:
+            # A cell pays for its moving mean out of the room that its rows' sums leave.
+            block = self.cells.basis.block if self.cells.partial else None
+            wanted = block.covered if block else np.zeros(0, dtype=np.intp)
+            self.known_sums = self.pairs.large_sums(k, wanted)
+        return self.known_sums.at(k)
 
     @property
     def pairs(self) -> Pairs:

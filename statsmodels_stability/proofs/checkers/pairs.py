@@ -1,17 +1,27 @@
-"""For each unit, the sum of its `k` largest inner products with the units, in single precision.
+"""For each unit, the sum of its `k` largest inner products with the units, in single precision."""
 
-For any level `t >= 0` that sum is at most `k t` plus the products' excesses over `t`, with equality
-at the `k`th. So each bound comes with its level, and extends to any other `k` at that slope.
-"""
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, kth_largest, largest, row_squares
+from ...design.arrays import Floats, Ints, kth_largest, largest, row_squares, top_sum
 
 _BLOCK = 2**17
-_SAMPLE = 64
 # A rough sum below this share of the `k`th largest is left as it is.
-_NEGLIGIBLE = 0.9
+_NEGLIGIBLE = 0.85
+
+
+class RowSums(NamedTuple):
+    """Bounds on the sums at `k`, and the slopes at which they extend to fewer and to more."""
+
+    k: int
+    sums: Floats
+    to_fewer: Floats
+    to_more: Floats
+
+    def at(self, k: int) -> Floats:
+        return self.sums + (k - self.k) * (self.to_more if k > self.k else self.to_fewer)
 
 
 class Pairs:
@@ -26,49 +36,42 @@ class Pairs:
         self._errors = 3e-7 * (features.shape[1] + 4) * self._lengths * self._lengths.max()
 
     def sums(self, units: Ints, k: int) -> tuple[Floats, Floats]:
-        """For some units: the sum, and its level."""
+        """For some units: the sum, and its `k`th term."""
         count = len(self._features)
         k, (sums, levels) = min(k, count), np.zeros((2, len(units)))
         for start in range(0, len(units), self._step):
             part = slice(start, start + self._step)
-            inner = self._inner(self._features[units[part]])
+            inner = self._features[units[part]] @ self._columns
+            if self._squared:
+                inner *= inner
             inner.partition(count - k, axis=1)
             sums[part], levels[part] = inner[:, -k:].sum(axis=1, dtype=np.float64), inner[:, -k]
         return sums + k * self._errors[units], np.maximum(levels, 0) + self._errors[units]
 
-    def bounded_sums(self, k: int) -> tuple[Floats, Floats]:
-        """`sums` for the units where it is large, and for the rest a bound that needs no sort."""
+    def all_sums(self, k: int) -> RowSums:
+        """A top-`k` sum is concave in `k`, so its tangent bounds it at every other count."""
+        sums, slopes = self.sums(np.arange(len(self._features)), k)
+        return RowSums(k, sums, slopes, slopes)
+
+    def large_sums(self, k: int, wanted: Ints) -> RowSums:
+        """`all_sums` where they are large or `wanted`, and elsewhere a bound without products.
+
+        A row's squared products with any `k` rows add up to at most its leverage times their top
+        eigenvalue. The sums bound that eigenvalue in turn, so the two narrow each other.
+        """
         count = len(self._features)
-        if count < max(2000, 10 * k) or not self._squared:
-            return self.sums(np.arange(count), k)
-        sums, levels = self._rough_sums(k)
-        exact = np.zeros(count, dtype=bool)
-        while len(units := self._unsettled(sums, exact, k)):
-            sums[units], levels[units] = self.sums(units, k)
-            exact[units] = True
-        return sums, levels
-
-    def _unsettled(self, sums: Floats, exact: np.ndarray, k: int) -> Ints:
-        least = _NEGLIGIBLE * kth_largest(sums[exact], k) if exact.sum() >= k else -np.inf
-        units = np.flatnonzero(~exact & (sums > least))
-        return units[largest(sums[units], max(2 * k, 200))]
-
-    def _rough_sums(self, k: int) -> tuple[Floats, Floats]:
-        """With each unit's level at one multiple of its length, which a sample suggests."""
-        count, lengths = len(self._features), np.maximum(self._lengths, 1e-30)
-        sample = largest(lengths, count // 3)[:: 1 + count // (3 * _SAMPLE)]
-        level = np.float32(np.median(self.sums(sample, k)[1] / lengths[sample]))
-        directions = (self._features / np.sqrt(lengths)[:, None]).astype(np.float32)
-        ones, floor, totals = np.ones(count, np.float32), np.full(count, level), np.zeros(count)
-        for start in range(0, count, self._step):
-            inner = self._inner(directions[start : start + self._step])
-            np.maximum(inner, floor, out=inner)
-            inner -= level
-            totals[start : start + self._step] = inner @ ones
-        # The terms are positive, so their sum errs by at most an ulp of itself for each.
-        sums = (k * float(level) + totals * (1 + 1.3e-7 * count)) * lengths
-        return sums + 2 * k * self._errors, float(level) * lengths + 2 * self._errors
-
-    def _inner(self, rows: Floats) -> Floats:
-        inner = rows @ self._columns
-        return np.square(inner, out=inner) if self._squared else inner
+        if count < max(1000, 5 * k, 2 * len(wanted)) or not self._squared:
+            return self.all_sums(k)
+        leverage = self._lengths * (1 + 3e-7 * (self._features.shape[1] + 4)) + 1e-30
+        top, exact = top_sum(leverage, k), np.zeros(count, dtype=bool)
+        sums, slopes = leverage * top, np.zeros(count)
+        for units in np.array_split(largest(leverage, count), 1 + count // max(k, 200)):
+            if sums[units[0]] < _NEGLIGIBLE * kth_largest(sums, k):
+                break
+            (sums[units], slopes[units]), exact[units] = self.sums(units, k), True
+            for _ in range(3):
+                top = min(top, math.sqrt(top_sum(sums, k)) * (1 + 1e-12))
+                sums = np.where(exact, sums, leverage * top)
+        units = wanted[~exact[wanted]]
+        (sums[units], slopes[units]), exact[units] = self.sums(units, k), True
+        return RowSums(k, sums, slopes, np.where(exact, slopes, sums / k))

@@ -1,6 +1,6 @@
 """Proofs as JSON values. Reading one builds its typed certificates, which validates them."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -96,7 +96,7 @@ def _encode(certificate: Certificate) -> dict[str, Any]:
 
 
 def _floor(saved: dict[str, Any]) -> GramFloor:
-    return GramFloor(*[*(saved[key] for key in _FLOOR_KEYS), saved.get("price")])
+    return replace(GramFloor(*(saved[key] for key in _FLOOR_KEYS)), price=saved.get("price"))
 
 
 def _array(saved: Any, empty_shape: tuple[int, ...], dtype: Any = np.intp) -> Any:

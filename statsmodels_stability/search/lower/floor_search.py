@@ -173,7 +173,7 @@ class FloorLadder:
             return pair_radius(floor, k)
         # The full bound takes quadratic time, so rungs are compared on a sample.
         if floor not in self._estimates:
-            top = np.argsort(-floor.rough_leverage, kind="stable")[: 2 * k + _SAMPLED_UNITS]
+            top = largest(floor.rough_leverage, 2 * k + _SAMPLED_UNITS)
             sample = top[np.linspace(0, len(top) - 1, _SAMPLED_UNITS).astype(int)]
             sums = np.sort(floor.pairs.sums(sample, k)[0])
             bound = np.sqrt(k * sums[-max(1, _SAMPLED_UNITS * k // len(top)) :].mean())

@@ -9,6 +9,8 @@ import numpy as np
 
 from ...design.arrays import Floats, largest
 
+_LARGE = 20_000
+
 
 class Majorant:
     """The iteration's state. It may start from that of a similar problem on the same units."""
@@ -40,6 +42,7 @@ class Majorant:
         variances, axes = np.linalg.eigh(covariance)
         self._factor: Floats = axes * np.sqrt(np.maximum(variances, 0))
         self._price: float | None = None
+        self._columns: Floats | None = None
 
     @property
     def price(self) -> float:
@@ -47,17 +50,27 @@ class Majorant:
 
     def step(self, vectors: Floats, linear: Floats, slack_share: float) -> None:
         """One round. Only `slack_share` of each unit's distance from the threshold is used up."""
-        self._vectors, columns = vectors, vectors.T
-        scores = slack_share * (linear + (2 * self.centre @ vectors) @ columns)
-        mapped = (2 * self._factor.T) @ columns
-        variance = np.einsum("ij,ij->j", mapped, mapped)
+        if vectors is not self._vectors or self._columns is None:
+            # On large data single precision is several times as fast, and good enough for a guide.
+            self._vectors, large = vectors, vectors.size > _LARGE
+            self._columns = np.ascontiguousarray(vectors.T, np.float32) if large else vectors.T
+        columns, kind = self._columns, self._columns.dtype
+        scores = slack_share * (linear + (2 * columns.dot(self.centre.astype(kind))) @ columns)
+        factor = (
+            np.where(np.abs(self._factor) > 1e-15, self._factor, 0)
+            if kind.itemsize < 8
+            else self._factor
+        )
+        mapped = (2 * factor.T).astype(kind) @ columns
+        variance = np.einsum("ij,ij->j", mapped, mapped).astype(np.float64, copy=False)
         variance += (1e-4 * np.abs(scores) @ (variance > 0) / len(scores)) ** 2 + 1e-60
         self._price = threshold(scores, variance, self._k, self._price)
         scores -= self._price
         self.weights = np.sqrt(scores * scores + variance)
         inverse = 1 / self.weights
         self.centre = 0.5 + 0.5 * scores * inverse
-        self._factor = ((columns * inverse) @ vectors + self._background) @ self._factor
+        scaled = np.multiply(columns, np.minimum(inverse, 1e30).astype(kind), out=mapped)
+        self._factor = (scaled @ columns.T + self._background) @ self._factor
 
 
 def threshold(scores: Floats, variance: Floats, k: int, price: float | None) -> float:

@@ -342,13 +342,16 @@ def _mean_field(cells: Cells, loss: Loss, stretch: Floats, centre: Floats) -> Fl
     """What dropping each row adds by moving its cell's means, if the others go as in `centre`."""
     basis = cells.basis
     assert basis.block
-    weight = basis.root**2
-    left = (
-        basis.block.spread(basis.mass - basis.block.total(centre * weight)) - (1 - centre) * weight
-    )
-    field = np.zeros(len(centre))
-    for factor, values in ((1 + basis.block.spread(stretch), loss.p), (-1.0, loss.q)):
-        own = basis.root * values
-        others = basis.block.spread(basis.block.total(centre * own)) - centre * own
-        field += factor * ratio(own * (own + 2 * others), np.maximum(left, weight))
-    return field * (basis.block.codes >= 0)
+    rows, field = basis.block.covered, np.zeros(len(centre))
+    codes, root, centre = basis.block.codes[rows], basis.root[rows], centre[rows]
+
+    def in_cell(values: Floats) -> Floats:
+        return np.bincount(codes, values)[codes]
+
+    weight = root**2
+    left = basis.mass[codes] - in_cell(centre * weight) - (1 - centre) * weight
+    for factor, values in ((1.0 + stretch[codes], loss.p), (-1.0, loss.q)):
+        own = root * values[rows]
+        others = in_cell(centre * own) - centre * own
+        field[rows] += factor * ratio(own * (own + 2 * others), np.maximum(left, weight))
+    return field

@@ -39,6 +39,8 @@ class ScoreSearch(Climb):
         self.multipliers: Multipliers | None = None
         self._majorant: Majorant | None = None
         self._tuned_for = 0
+        # The share of the margin that the best certificate uses.
+        self._last_used = 1.0
         self._latest: tuple[KeptGram, Patterns | None, float] | None = None
         self.split, self.slack_share, self.rung_offset = 1.0, 0.8, 0
 
@@ -80,7 +82,9 @@ class ScoreSearch(Climb):
                 ("slack_share", lambda x: max(0.6 * x, 0.15)),
                 ("slack_share", lambda x: min(x / 0.8, 1)),
             ]
-        moves += [("rung_offset", lambda x: x + 2), ("rung_offset", lambda x: x - 2)]
+        rungs = [("rung_offset", lambda x: x + 2), ("rung_offset", lambda x: x - 2)]
+        # Where one more unit takes most of the margin, it is the floor that gave way.
+        moves = [*rungs[::-1], *moves] if k > 3 and self._last_used < 0.5 else [*moves, *rungs]
         # Tuning seldom gains more than this, and a step that gains little is not repeated.
         for name, move in moves:
             while 1 <= best < 1.6:
@@ -213,7 +217,9 @@ class ScoreSearch(Climb):
         if slack > 0 and k >= self.units:
             self.units, self.certificate = k + 1, self.last
         full = self._full_margin(design, k)
-        return 1 - slack / full if full > 0 and np.isfinite(slack) else np.inf
+        used = 1 - slack / full if full > 0 and np.isfinite(slack) else np.inf
+        self._last_used = used if self.certificate is self.last else self._last_used
+        return used
 
     def _full_margin(self, design: ScoreDesign, k: int) -> float:
         """About what the test has to spare before anything is dropped."""

@@ -177,7 +177,7 @@ class LocalSearch:
                 break
             trial = sweep.toggled(unit)
             value = self.objective.value(trial)
-            self._doubt = max(0.9 * self._doubt, 2 * abs(value - expected))
+            self._doubt = min(max(0.9 * self._doubt, 2 * abs(value - expected)), 10.0)
             if best is None or value < least:
                 best, least = trial, value
         assert best
