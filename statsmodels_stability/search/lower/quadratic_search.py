@@ -118,14 +118,11 @@ class QuadraticSearch(Climb):
         # A row holds one direction, but a group spreads over several.
         spread = min(self._width, 3 if self._problem.units else 60)
         k = math.ceil(min(0.8 * self._highest, 0.25 * self._problem.n_units / spread))
+        if not self._tuning.pairs and self._problem.n_units <= MOST_UNITS_FOR_PAIRS:
+            k = yield from self._aim(k)
+            self._tuning = replace(self._tuning, pairs=True)
         while self._certified < self._highest:
-            # A rough answer will do while the costlier floor is still to come.
-            coming = not self._tuning.pairs and self._problem.n_units <= MOST_UNITS_FOR_PAIRS
-            k = yield from self._climb(k, 3 if coming else 100)
-            if coming and self._certified < self._highest:
-                self._tuning = replace(self._tuning, pairs=True)
-                k = math.ceil(1.35 * k)
-                continue
+            k = yield from self._climb(k, 100)
             if self._certified >= self._highest:
                 return
             self.stalled = True
@@ -134,6 +131,15 @@ class QuadraticSearch(Climb):
             if self._certified < k:
                 return
             k = math.ceil(k / math.sqrt(min(max(used, 0.5), 1.0)))
+
+    def _aim(self, k: int) -> Generator[float, None, int]:
+        """From a cheaper floor, about where the one by pairs will give way."""
+        if (
+            self._certified < k <= self._highest
+            and 0.7 < (used := (yield from self.attempt(k))) < 1.3
+        ):
+            return math.ceil(1.35 * k / used)
+        return math.ceil(1.35 * (yield from self._climb(k, 3)))
 
     def retune(self, k: int) -> Generator[float, None, float]:
         """Change one choice at a time until `k` is certified. Returns the best share used."""

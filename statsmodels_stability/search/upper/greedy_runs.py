@@ -6,7 +6,7 @@ crossed zero, and before any step that needs care.
 
 import numpy as np
 
-from ...design.arrays import Floats
+from ...design.arrays import Floats, Ints, largest
 from .sweep import Sweep
 
 # A step needs care if it could leave less than this share of some variance.
@@ -28,10 +28,11 @@ def after_greedy(sweep: Sweep, direction: float, most: int) -> Sweep:
 
 def _any_controls(sweep: Sweep, vectors: Floats, sides: Floats, most: int) -> list[int]:
     """Rank-one updates of the residuals. A row that may not go has infinite room, so no effect."""
-    inverse, columns = sweep.inverse.copy(), np.ascontiguousarray(vectors.T)
+    inverse, moments = sweep.inverse.copy(), (sides * sweep.kept) @ sides[1, :, None]
     room = np.where((sweep.kept > 0) & sweep.problem.droppable, 1 - sweep.leverage, np.inf)
-    moments = (sides * sweep.kept) @ sides[1, :, None]
-    least = _LEAST * moments[1, 0]
+    rows = _contenders(moments, sides, room, most)
+    vectors, sides, room = vectors[rows], sides.take(rows, axis=1), room[rows]
+    least, columns = _LEAST * moments[1, 0], np.ascontiguousarray(vectors.T)
     dropped: list[int] = []
     while len(dropped) < most and moments[0, 0] > 0:
         after = moments - sides[1] / np.maximum(room, 1e-9) * sides
@@ -47,7 +48,17 @@ def _any_controls(sweep: Sweep, vectors: Floats, sides: Floats, most: int) -> li
         room -= hat * step
         room[row], moments = np.inf, after[:, row, None]
         dropped.append(row)
-    return dropped
+    return rows[dropped].tolist()
+
+
+def _contenders(moments: Floats, sides: Floats, room: Floats, most: int) -> Ints:
+    """Among many rows: those that now do most harm, and those whose harm can change fastest."""
+    count = 500 + 4 * most
+    if len(room) < 4 * count:
+        return np.arange(len(room))
+    products, variances = moments - sides[1] / np.maximum(room, 1e-9) * sides
+    ranked = -products / variances, -variances, -room
+    return np.unique(np.concatenate(list(map(largest, ranked, (count, count // 4, count // 2)))))
 
 
 def _one_control(sweep: Sweep, vectors: Floats, sides: Floats, most: int) -> list[int]:
