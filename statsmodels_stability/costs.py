@@ -14,6 +14,8 @@ from .design.problem import Problem
 BASE_BUDGET = 3e9
 # `gap=0` multiplies the effort.
 EXACT_EFFORT = 25
+# What a list of rows is given, before the audit turns to the whole sample.
+LIST_EFFORT = 0.3
 
 
 def budget(problem: Problem, effort: float, gap: float) -> float:
@@ -148,11 +150,12 @@ def is_large(problem: Problem) -> bool:
 
 def is_worth_condensing(n_rows: int, n_columns: int) -> bool:
     """Whether a short list of rows may be shown to hold the answer."""
-    return n_rows >= max(20_000, 300 * n_columns)
+    return n_rows >= max(30_000, 300 * n_columns)
 
 
-def longest_list(n_rows: int) -> int:
-    return n_rows // 4
+def longest_list(n_rows: int, k: int) -> int:
+    """A longer one is mostly ties, on which the whole sample's methods do better."""
+    return min(n_rows // 4, 2000 + 20 * k)
 
 
 def is_slow_fit(n_rows: int, n_columns: int) -> bool:
@@ -335,7 +338,9 @@ def retuning_wait(problem: Problem, share_reached: float) -> float:
 
 def shortlist_passes(problem: Problem, k: int, rough: bool) -> int:
     """Passes over all units, with steps on a shortlist between; 0 to iterate on all."""
-    if problem.n_units < max(30_000, 3 * shortlist_length(problem.n_units, k)):
+    if problem.summarised or problem.n_units < max(
+        30_000, 3 * shortlist_length(problem.n_units, k)
+    ):
         return 0
     return 1 if rough else 3
 

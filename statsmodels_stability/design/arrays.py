@@ -120,7 +120,7 @@ def row_squares(matrix: Floats) -> Floats:
 
 
 def largest(values: Floats, count: int) -> Ints:
-    """Positions of the `count` largest values, largest first, ties by position, NaN last."""
+    """Positions of the `count` largest values, largest first, ties by position, NaN as -inf."""
     count = min(count, len(values))
     if count <= 0:
         return np.zeros(0, dtype=np.intp)
@@ -142,6 +142,18 @@ def top_sum(values: Floats, count: int) -> float:
     if count <= 0:
         return 0.0
     return float(np.maximum(_top(values, count) if count < len(values) else values, 0).sum())
+
+
+def running_top(values: Floats, k: int | None = None, real: Mask | None = None) -> Floats:
+    """Along the last axis, the sums of the 0, 1, ..., k largest values. Padding adds nothing."""
+    ordered = np.sort(-values if real is None else np.where(real, -values, np.inf))[..., :k]
+    sums = np.zeros((*ordered.shape[:-1], ordered.shape[-1] + 1))
+    np.cumsum(
+        -ordered if real is None else np.where(ordered == np.inf, 0, -ordered),
+        -1,
+        out=sums[..., 1:],
+    )
+    return sums
 
 
 def sample_of(length: int) -> slice:

@@ -269,8 +269,9 @@ def _check_fractional(
     removed = float((1 - kept).sum())
     if listing := _listing(record):
         rows, whole = np.flatnonzero(kept != 1), kept
-        kept = np.ones(conclusion.problem.n_units)
-        kept[listing.places(rows)] = whole[rows]
+        kept = np.full(conclusion.problem.n_units, float(whole.any()))
+        if whole.any():
+            kept[listing.places(rows)] = whole[rows]
     attained = valid and conclusion.numerator.vanishes(kept, 100 * slack**1.2)
     _require(
         attained and math.isclose(removed, upper), "its weights do not attain fractional_upper"

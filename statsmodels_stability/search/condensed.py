@@ -1,19 +1,22 @@
-"""Choose the rows to which the audit of a sign is confined, and carry its bounds back."""
+"""Audit the sign of a large sample on a list of its rows, or on all if that falls short."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import costs
-from ..design.arrays import largest
+from ..design.arrays import Ints, identical_rows, largest
 from ..design.problem import Problem
 from ..models.prepared import PreparedModel
 from ..proofs.certificates import Listing, Proof
 from ..proofs.checkers.listing import Rates, rates_of
+from ..proofs.conclusions.building import conclusion_about
 from ..proofs.conclusions.sign import Sign
 from .ledger import Bounds
+from .one_coefficient import audit
 from .upper.local import first_order_count
 
 # Rows this close to mattering are listed too, so that the list also serves rounded data.
@@ -21,51 +24,77 @@ _ROOM = 0.01
 
 
 class Condensed(NamedTuple):
+    """A list of rows, its problem, and a set of its units that overturns the sign."""
+
     listing: Listing
     problem: Problem
+    witness: Ints
 
-    def on_whole_sample(self, bounds: Bounds, prepared: PreparedModel) -> Bounds:
-        """The same bounds in the model's own units, as far as the list is complete."""
-        k, rows = self.listing.units, self.listing.rows
-        weight, kept = None, None
-        if prepared.protected is None and bounds.fractional_lower is not None:
-            weight = min(bounds.fractional_lower, float(k))
-        if prepared.protected is None and bounds.kept is not None:
-            kept = np.ones(prepared.n_units)
-            kept[rows] = bounds.kept[: len(rows)]
-        return replace(
-            bounds,
-            lower=min(bounds.lower, k + 1),
-            dropped=None if bounds.dropped is None else rows[bounds.dropped],
-            fractional_lower=weight,
-            kept=kept,
-            proof=replace(bounds.proof or Proof(), listing=self.listing),
-        )
+
+def audit_column(
+    prepared: PreparedModel,
+    column: int,
+    deadline: float,
+    report: Callable[[int, int | None], None] | None,
+) -> Bounds:
+    effort, gap = prepared.settings.effort, prepared.settings.gap
+    if (condensed := condense(prepared, column)) is None:
+        return audit(conclusion_about(prepared, column), effort, gap, deadline, report)
+    # At a fixed effort, because what follows must not depend on the budget.
+    small = conclusion_about(prepared, column, condensed.problem)
+    found = audit(small, costs.LIST_EFFORT, gap, deadline, report, condensed.witness)
+    listed = _on_whole_sample(found, condensed.listing, prepared)
+    crosses = listed.kept is None or listed.kept.any()
+    closed = found.stopped in ("exact", "gap") and listed.lower == found.lower and crosses
+    if closed or found.stopped == "time_limit":
+        return listed
+    whole = audit(conclusion_about(prepared, column), effort, gap, deadline, report, listed.dropped)
+    if whole.lower >= listed.lower:
+        return whole
+    return replace(listed, stopped="time_limit") if whole.stopped == "time_limit" else listed
+
+
+def _on_whole_sample(bounds: Bounds, listing: Listing, prepared: PreparedModel) -> Bounds:
+    """The same bounds in the model's own units, as far as the list is complete."""
+    k, rows = listing.units, listing.rows
+    weight, kept = None, None
+    if prepared.protected is None and not (bounds.fractional_lower is None or bounds.kept is None):
+        weight, kept = min(bounds.fractional_lower, float(k)), np.ones(prepared.n_units)
+        kept[rows] = bounds.kept[: len(rows)]
+        if (bounds.kept[len(rows) :] != 1).any():  # No crossing was found, so all rows must go.
+            kept[:] = 0.0
+    return replace(
+        bounds,
+        lower=min(bounds.lower, k + 1),
+        dropped=None if bounds.dropped is None else rows[bounds.dropped],
+        fractional_lower=weight,
+        kept=kept,
+        proof=replace(bounds.proof or Proof(), listing=listing),
+    )
 
 
 def condense(prepared: PreparedModel, column: int) -> Condensed | None:
     """A small problem with the same answer, if few rows overturn the sign of many."""
-    if not costs.is_worth_condensing(*prepared.model.exog.shape):
+    worthwhile = costs.is_worth_condensing(*prepared.model.exog.shape)
+    if not (worthwhile and (rates := rates_of(prepared, column))):
         return None
-    rates = rates_of(prepared, column)
-    if rates is None:
-        return None
-    k = first_order_count(rates.margin, rates.first_order)
+    needed = first_order_count(rates.margin, rates.first_order)
     for stretch in (1.05, 1.5):
-        if (found := _listed(rates, math.ceil(stretch * k) + 3)) is None:
+        listing = _listing(rates, math.ceil(stretch * needed) + 3)
+        if not (listing and (problem := rates.problem(listing))):
+            return None
+        # Cones on the whole sample count identical rows once, and do better.
+        columns = [problem.y, *problem.regressors.T, *problem.controls.dense.T]
+        if problem.rank <= 5 and identical_rows(columns):
             return None
         # Past `units` the list proves nothing, so the answer must lie within them.
-        first = largest(rates.first_order[found.listing.rows], found.listing.units)
-        if Sign(found.problem).verdict(first):
-            return found
+        first = largest(rates.first_order[listing.rows], listing.units)
+        if Sign(problem).verdict(first):
+            return Condensed(listing, problem, first)
     return None
 
 
-def _listed(rates: Rates, k: int) -> Condensed | None:
-    longest = costs.longest_list(len(rates.first_order))
+def _listing(rates: Rates, k: int) -> Listing | None:
+    longest = costs.longest_list(len(rates.first_order), k)
     rows = rates.needed(k, _ROOM) if k < longest else None
-    if rows is None or len(rows) > longest:
-        return None
-    listing = Listing(k, rows)
-    problem = rates.problem(listing)
-    return Condensed(listing, problem) if problem else None
+    return None if rows is None or len(rows) > longest else Listing(k, rows)

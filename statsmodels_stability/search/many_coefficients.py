@@ -18,9 +18,8 @@ from ..proofs.conclusions.base import Verdict
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.range_end import End
 from ..support.process import one_thread
-from .condensed import condense
+from .condensed import audit_column
 from .ledger import Bounds
-from .one_coefficient import audit
 from .ranges import RangeSearch
 
 _SECONDS_BEFORE_BAR = 2.0
@@ -135,14 +134,10 @@ def _audit_column(
         return bounds
     # The order of a threaded sum depends on the thread count, and the numbers must not.
     with one_thread():
-        settings = prepared.settings
         # A turn too short to find any set would be wasted, so early coefficients may overrun.
         least = costs.shortest_turn_seconds(prepared.model.exog.size)
         own_deadline = min(deadline, now + max((deadline - now) / turns_left, least))
-        condensed = condense(prepared, column)
-        conclusion = conclusion_about(prepared, column, condensed and condensed.problem)
-        bounds = audit(conclusion, settings.effort, settings.gap, own_deadline, report)
-        return condensed.on_whole_sample(bounds, prepared) if condensed else bounds
+        return audit_column(prepared, column, own_deadline, report)
 
 
 def _unaudited(prepared: PreparedModel, column: int) -> Bounds | None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import costs
+from ..design.arrays import Ints
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.refitted import Refitted
 from .ledger import Bounds, Ledger
@@ -24,8 +25,9 @@ def audit(
     gap: float,
     deadline: float = math.inf,
     report: Callable[[int, int | None], None] | None = None,
+    start: Ints | None = None,
 ) -> Bounds:
-    """Bound the number of units that must be dropped to overturn the target."""
+    """Bound the number of units that must be dropped to overturn the target, which `start` does."""
     problem = conclusion.problem
     if verdict := conclusion.settled():
         nothing = np.zeros(0, dtype=np.intp)
@@ -41,7 +43,7 @@ def audit(
         bounds = Bounds(problem.full_fit.estimate, 1, "none", dropped, verdict, method, stopped)
         return replace(bounds, obstacle=conclusion.obstacle)
 
-    ledger, stopped = _tighten(conclusion, effort, gap, deadline, report)
+    ledger, stopped = _tighten(conclusion, effort, gap, deadline, report, start)
     with np.errstate(all="ignore"):
         return ledger.bounds(stopped)
 
@@ -52,12 +54,9 @@ def _tighten(
     gap: float,
     deadline: float,
     report: Callable[[int, int | None], None] | None = None,
+    start: Ints | None = None,
 ) -> tuple[Ledger, str]:
-    limit = costs.budget(
-        conclusion.problem,
-        effort,
-        gap,
-    )
+    limit = costs.budget(conclusion.problem, effort, gap)
     ledger, schedule = Ledger(conclusion, gap), Schedule(deadline)
     proved = ledger.proved
 
@@ -71,7 +70,7 @@ def _tighten(
             # At a fixed effort, because the steps that follow must not depend on the budget.
             halfway = (time.time() + deadline) / 2
             proved.inherited = _tighten(conclusion.prerequisite, 1.0, gap, halfway)[0].consistent()
-        finder = Finder(ledger)
+        finder = Finder(ledger, start)
         schedule.add(finder.first_witness())
         schedule.run(math.inf, lambda: False, show)
         schedule.work = 0.0

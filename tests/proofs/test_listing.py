@@ -14,6 +14,7 @@ from statsmodels_stability import StabilityResults, costs
 from statsmodels_stability.design.arrays import largest, top_sum
 from statsmodels_stability.design.condensing import Factorisation, Sample
 from statsmodels_stability.proofs.checkers.listing import Rates
+from statsmodels_stability.search.schedule import Schedule
 
 
 def numerators(y, X, weights):
@@ -50,7 +51,7 @@ def test_the_worst_removal_lies_on_the_list():
 @pytest.mark.parametrize("kind", KINDS)
 def test_bounds_through_a_list_agree_with_enumeration(kind, monkeypatch):
     monkeypatch.setattr(costs, "is_worth_condensing", lambda *_: True)
-    monkeypatch.setattr(costs, "longest_list", lambda n_rows: n_rows)
+    monkeypatch.setattr(costs, "longest_list", lambda n_rows, k: n_rows)
     listed = 0
     for seed in range(4):
         y, X = awkward(kind, seed, 150, 0.0)
@@ -150,3 +151,37 @@ def test_the_largest_of_very_many_values(shape, count):
     expected = np.argsort(-values, kind="stable")[:count]
     assert np.array_equal(largest(values, count), expected)
     assert top_sum(values, count) == pytest.approx(values[expected].sum())
+
+
+def binary_outcome(n, ages):
+    rng = np.random.default_rng(1)
+    X = np.column_stack([rng.random(n) < 0.4, rng.integers(ages, size=n), np.ones(n)])
+    return sm.OLS(1.0 * (rng.random(n) < 0.3 + 6 / np.sqrt(n) * X[:, 0]), X).fit()
+
+
+@pytest.mark.parametrize(("n", "ages"), [(31_000, 40), (200_000, 40), (40_000, 10**6)])
+def test_ties_do_not_loosen_the_bounds(n, ages):
+    record = binary_outcome(n, ages).finite_sample_stability(0)["x1"]
+    assert record.lower >= 0.98 * record.upper
+
+
+def test_the_whole_sample_takes_over_from_a_list_that_falls_short(tall, monkeypatch):
+    monkeypatch.setattr(costs, "LIST_EFFORT", 1e-9)
+    record = sm.WLS(*tall).fit().finite_sample_stability(0)["x1"]
+    assert record.lower >= 0.99 * record.upper
+    assert not record._proof.listing
+
+
+def test_a_list_that_runs_out_of_time_still_verifies(tall, monkeypatch):
+    monkeypatch.setattr(Schedule, "out_of_time", True)
+    results = sm.WLS(*tall).fit()
+    audit = results.finite_sample_stability(0)
+    assert (audit["x1"].stopped, audit["x1"].upper_method) == ("time_limit", "influence")
+    assert audit.verify(results)
+
+
+def test_a_small_answer_has_its_fractional_bound(tall):
+    results = sm.WLS(*tall).fit()
+    record = results.finite_sample_stability(0, value=0.93 * results.params[0])["x1"]
+    assert record._proof.listing
+    assert record.fractional_lower == record.upper - 1 > 1

@@ -15,7 +15,7 @@ from statsmodels_stability.proofs.certificates import InvalidCertificate
 from statsmodels_stability.proofs.checkers.cells import Cells
 from statsmodels_stability.proofs.checkers.floor import checked_floor
 from statsmodels_stability.proofs.checkers.polarise import halves
-from statsmodels_stability.proofs.checkers.weak_cones import Fan, Frame, canonical
+from statsmodels_stability.proofs.checkers.weak_cones import Frame, Simplices, canonical
 from statsmodels_stability.proofs.claim import Claim, check
 from statsmodels_stability.search.lower.weak_search import Cover, weak_steps, weakest
 
@@ -88,7 +88,10 @@ def test_bounds_and_norms_hold_against_enumeration(kind):
         squares = kept_squares(controls, q, kept)
         assert (kept_squares(controls, p, kept) > squares).all()
 
-        fan, floor = Fan(len(certificate.weak)), checked_floor(frame.cells, certificate.floor, k)
+        fan, floor = (
+            Simplices(len(certificate.weak)),
+            checked_floor(frame.cells, certificate.floor, k),
+        )
         for edge in certificate.splits:
             fan.split(*edge)
         p = frame.whole.cells.basis.residual(p[:, None])[:, 0]
@@ -102,7 +105,7 @@ def test_bounds_and_norms_hold_against_enumeration(kind):
 
 @pytest.mark.parametrize("n_weak", [1, 2])
 def test_the_cones_cover_the_half_space(n_weak):
-    rng, fan = np.random.default_rng(n_weak), Fan(n_weak)
+    rng, fan = np.random.default_rng(n_weak), Simplices(n_weak)
     for _ in range(30):
         fan.split(*rng.choice(rng.choice(fan.cones), 2, replace=False))
     points = rng.normal(size=(n_weak + 1, 500))
@@ -128,7 +131,7 @@ def test_an_inflated_bound_is_caught():
     assert (
         check(condition, replace(certificate, floor=replace(certificate.floor, share=0.0)))[0] == 1
     )
-    count = len(Fan(len(certificate.weak)).generators)
+    count = len(Simplices(len(certificate.weak)).generators)
     unsplit = replace(
         certificate, splits=certificate.splits[:0], recipes=certificate.recipes[:count]
     )

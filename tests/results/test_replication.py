@@ -209,7 +209,7 @@ def test_unreadable_files(tmp_path):
         (text[: len(text) // 2], "truncated"),
         ("", "truncated"),
         ("[1, 2]", "not a saved audit"),
-        (text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
+        (text.replace('"version": 1', '"version": 4'), "newer.*Upgrade"),
     ]:
         (tmp_path / "audit.json").write_text(contents)
         with pytest.raises(ValueError, match=message):

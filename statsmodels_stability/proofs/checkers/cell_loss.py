@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...design.arrays import Floats, ratio
+from ...design.arrays import Floats, ratio, running_top
 from ...design.span import Basis
 
 _CHORD_RATIO = 0.6
@@ -22,7 +22,7 @@ _LARGE = 30_000
 def cell_tables(basis: Basis, scores: Floats, p: Floats, q: Floats, k: int) -> list[Floats]:
     """Arrays with one row a cell, whose column `j` bounds the cost of dropping `j` of its rows."""
     assert basis.block
-    tables = [_running_top(scores[basis.block.codes < 0][None], k)]
+    tables = [running_top(scores[basis.block.codes < 0][None], k)]
     for _, rows in basis.block.by_size():
         count, size = rows.shape
         if size <= 4 or (size <= 10 and count * 2**size < 1e6):
@@ -32,12 +32,6 @@ def cell_tables(basis: Basis, scores: Floats, p: Floats, q: Floats, k: int) -> l
         parts = np.array_split(rows, min(count, 1 + rows.size // _LARGE))
         tables.append(np.vstack([bound(scores[r], p[r], q[r], basis.root[r], k) for r in parts]))
     return tables
-
-
-def _running_top(values: Floats, k: int) -> Floats:
-    """Along the last axis, the sums of the 0, 1, ..., k largest values."""
-    top = np.sort(values, axis=-1)[..., ::-1][..., :k]
-    return np.concatenate([np.zeros((*top.shape[:-1], 1)), np.cumsum(top, axis=-1)], axis=-1)
 
 
 def _enumerated(scores: Floats, p: Floats, q: Floats, root: Floats, k: int) -> Floats:
@@ -59,11 +53,11 @@ def _by_chords(scores: Floats, p: Floats, q: Floats, root: Floats, k: int) -> Fl
     """Bound `P²` by a chord for each range of the kept mean, and `-Q²` by tangents."""
     size, weight = scores.shape[1], root**2
     mass = weight.sum(axis=1, keepdims=True)
-    least_mass = mass * (1 - 1e-12) - _running_top(weight, k)
-    most_sum = np.maximum(_running_top(root * p, k), _running_top(-root * p, k))
+    least_mass = mass * (1 - 1e-12) - running_top(weight, k)
+    most_sum = np.maximum(running_top(root * p, k), running_top(-root * p, k))
     most_mean = np.where(least_mass > 0, most_sum / np.maximum(least_mass, 1e-300), np.inf)
     most_mean = np.minimum(most_mean, np.abs(p / root).max(axis=1, keepdims=True))
-    decoupled = _running_top(scores, k) + most_mean * most_sum
+    decoupled = running_top(scores, k) + most_mean * most_sum
 
     reach = most_mean.max(axis=1, keepdims=True)
     finest = np.sqrt((p * p).sum(axis=1, keepdims=True) / mass / size) / 2
@@ -77,7 +71,7 @@ def _by_chords(scores: Floats, p: Floats, q: Floats, root: Floats, k: int) -> Fl
         mean = tangent * spread
         curvature = mean**2 - low * high
         rows = scores - (low + high) * root * p + 2 * mean * root * q - curvature * weight
-        bounds = np.minimum(bounds, _running_top(rows, k) + curvature * mass)
+        bounds = np.minimum(bounds, running_top(rows, k) + curvature * mass)
     rounding = 1e-15 * size * mass * reach**2
     return np.minimum(np.max(bounds, axis=0) + rounding, decoupled)
 

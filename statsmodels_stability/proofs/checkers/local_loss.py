@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from ...design.arrays import Floats, Ints, Partition, ratio, row_squares, top_sum
+from ...design.arrays import Floats, Ints, Partition, ratio, row_squares, running_top, top_sum
 from ...design.problem import Problem
 from .cell_loss import worst_split
 from .floor import group_leverage
@@ -62,9 +62,7 @@ class Atoms:
 
     def running_top(self, values: Floats, index: Ints, k: int) -> Floats:
         """For one bucket, the sums of each group's 0, 1, ..., k largest atoms."""
-        ordered = np.sort(np.where(index >= 0, -values[..., index], np.inf))[..., :k]
-        sums = np.cumsum(np.where(ordered == np.inf, 0.0, -ordered), axis=-1)
-        return np.concatenate([np.zeros((*sums.shape[:-1], 1)), sums], axis=-1)
+        return running_top(values[..., index], k, index >= 0)
 
     def most(self, values: Floats, k: int) -> Floats:
         """For each group, the largest sum of at most `k` atoms."""

@@ -50,6 +50,7 @@ class Pairs:
 
     def all_sums(self, k: int) -> RowSums:
         """A top-`k` sum is concave in `k`, so its tangent bounds it at every other count."""
+        k = min(k, len(self._features))
         sums, slopes = self.sums(np.arange(len(self._features)), k)
         return RowSums(k, sums, slopes, slopes)
 

@@ -30,7 +30,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import costs
-from ...design.arrays import Floats, Ints, Mask, row_squares
+from ...design.arrays import Floats, Ints, row_squares, running_top
 from ...design.problem import Problem
 from ..allowance import Allowance
 from ..certificates import Trapped, require
@@ -65,12 +65,6 @@ def can_trap(condition: Determinant) -> bool:
     )
 
 
-def _running(values: Floats, real: Mask) -> Floats:
-    """For each cell, the sums of its 0, 1, 2, ... largest values."""
-    ordered = -np.sort(np.where(real, -values, np.inf), axis=1)
-    return np.pad(np.where(real, ordered, 0).cumsum(axis=1), ((0, 0), (1, 0)))
-
-
 class _Bucket:
     """Cells of similar size, padded to one width, with a range for the `e` of each row."""
 
@@ -80,12 +74,12 @@ class _Bucket:
         self.depth = depth = min(k, rows.shape[1] - 1)
         counts = np.arange(1, depth + 1)
         kept = np.maximum(sizes - counts, 1)
-        lightest = -np.take_along_axis(_running(-w * w, real), kept, axis=1)
-        heaviest = np.take_along_axis(_running(w * w, real), kept, axis=1)
+        lightest = -np.take_along_axis(running_top(-w * w, real=real), kept, axis=1)
+        heaviest = np.take_along_axis(running_top(w * w, real=real), kept, axis=1)
         shifts, own = [], []
         for most, least in ((high[rows], low[rows]), (-low[rows], -high[rows])):
-            dropped = _running(w * most, real)
-            total = np.take_along_axis(_running(-w * least, real), kept, axis=1)
+            dropped = running_top(w * most, real=real)
+            total = np.take_along_axis(running_top(-w * least, real=real), kept, axis=1)
             total = np.minimum(total, dropped[:, counts])
             # The shift is also minus a weighted mean over the kept rows.
             mean = np.where(real, -least / roots[rows], -np.inf).max(axis=1, keepdims=True)

@@ -106,7 +106,7 @@ class Frame:
         return float(np.sqrt(max(1 - slack / self.length**2, 1e-6)))
 
 
-class Fan:
+class Simplices:
     """Cones that cover the half-space `z₀ >= 0`, which is enough as `N(-z) = N(z)`."""
 
     def __init__(self, n_weak: int) -> None:
@@ -143,7 +143,7 @@ def check_weak_cones(
     require((certificate.spared < len(problem.y)).all(), misfit)
     cells = Cells(problem, certificate.rare, certificate.spared)
     require(len(weak) < weak.shape[1] == cells.basis.vectors.shape[1], misfit)
-    frame, fan = Frame(condition, cells, weak, certificate.scale), Fan(len(weak))
+    frame, fan = Frame(condition, cells, weak, certificate.scale), Simplices(len(weak))
     count = len(fan.generators) + len(certificate.splits)
     require(certificate.recipes.shape == (count, frame.recipe_length), misfit)
     for first, second in certificate.splits:

@@ -81,11 +81,8 @@ class Prover:
             return min([self._ledger.whole_goal(claim), *(self._reached(c) + 1 for c in stalled)])
 
         def known() -> int:
-            if not self._ledger.is_numerator(claim):
-                return self._reached(claim)
-            # Bounds on whole rows alone do nothing for the fractional one.
-            cones = self._cones.get(claim)
-            return max(math.floor(claim.weight) + 1, math.ceil(cones.bound) if cones else 1)
+            in_part = self._ledger.is_numerator(claim)
+            return self._reached_in_part(claim) if in_part else self._reached(claim)
 
         return climb_for(claim.condition, goal, known)
 
@@ -97,6 +94,8 @@ class Prover:
         goal, known = partial(self._ledger.whole_goal, claim), partial(self._reached, claim)
         if isinstance(search, ScoreSearch):
             few = problem.controls.block.count <= costs.MOST_EFFECTS_FOR_RIVAL
+            if self._ledger.is_numerator(claim):  # It alone also bounds fractional removals.
+                known = partial(self._reached_in_part, claim)
             return QuadraticSearch(condition, goal, known) if few and can_lay_out(problem) else None
         small = self._reached(claim) <= costs.MOST_ROWS_FOR_RIVAL
         if problem.units or not (small or split_local(problem.controls)):
@@ -145,9 +144,13 @@ class Prover:
             if cones.bound > claim.weight:
                 claim.offer(cones.certificate())
         self._check_climbs()
-        for claim, crossed in self._two_way.items():
-            if crossed.certificate and crossed.certificate.units >= claim.units:
-                claim.offer(crossed.certificate)
+        for claim in list(self._two_way):
+            self._end_two_way(claim)
+
+    def _end_two_way(self, claim: Claim) -> None:
+        certificate = self._two_way.pop(claim).certificate
+        if certificate and certificate.units >= claim.units:
+            claim.offer(certificate)
 
     def _check_climbs(self) -> None:
         for claim, search in self._climbing.items():
@@ -158,6 +161,11 @@ class Prover:
         """The bound on a claim, counting certificates that are not yet checked."""
         cones, climb = self._cones.get(claim), self._climbing.get(claim)
         return max(claim.units, math.ceil(cones.bound) if cones else 1, climb.units if climb else 1)
+
+    def _reached_in_part(self, claim: Claim) -> int:
+        """As `_reached`, without the bounds that hold for whole units alone."""
+        cones = self._cones.get(claim)
+        return max(math.floor(claim.weight) + 1, math.ceil(cones.bound) if cones else 1)
 
     def _plan_cones(self, claim: Claim, condition: Determinant) -> None:
         dimension = condition.left.shape[1] + condition.n_controls
@@ -257,9 +265,7 @@ class Prover:
         for work in search.steps():
             yield work
             self._schedule.reserve(costs.two_way_check_seconds(work))
-        del self._two_way[claim]
-        if search.certificate and search.certificate.units >= claim.units:
-            claim.offer(search.certificate)
+        self._end_two_way(claim)
 
     def _after_climb(self, claim: Claim, at_most: float) -> Steps:
         """Wait for the climb to end, or on small data for that much work."""
@@ -348,9 +354,9 @@ class Prover:
 
     def _enumerate(self) -> Steps:
         ledger = self._ledger
-        yield After(
-            costs.POLL * (ledger.witness.size > costs.SMALL_ANSWER and self._closing_fraction)
-        )
+        # The certificates go first where they are quick, as they also bound fractional removals.
+        closing = self._closing_fraction and ledger.witness.size > costs.SMALL_ANSWER
+        yield After(costs.POLL * bool(closing or self._problem.summarised))
         while (size := ledger.lower) < min(ledger.witness.size, self._problem.n_units + 1):
             work = ledger.proved.enumeration_work(size)
             overtaken = (self._branching or self._climbing) and work > costs.POLL

@@ -352,7 +352,7 @@ def _mean_field(cells: Cells, loss: Loss, stretch: Floats, centre: Floats) -> Fl
     codes, root, centre = basis.block.codes[rows], basis.root[rows], centre[rows]
 
     def in_cell(values: Floats) -> Floats:
-        return np.bincount(codes, values)[codes]
+        return np.bincount(codes, values).astype(float)[codes]
 
     weight = root**2
     left = basis.mass[codes] - in_cell(centre * weight) - (1 - centre) * weight

@@ -11,7 +11,7 @@ from ...design.problem import Problem
 from ...proofs.certificates import MOST_WEAK_DIRECTIONS, GramFloor, Quadratic, WeakCones
 from ...proofs.checkers.cells import Cells, can_lay_out, rare_directions
 from ...proofs.checkers.floor import Floor, safe_floor
-from ...proofs.checkers.weak_cones import SHORTEST, Fan, Frame, canonical
+from ...proofs.checkers.weak_cones import SHORTEST, Frame, Simplices, canonical
 from ...proofs.claim import Claim
 from ...proofs.conditions import Determinant
 from .floor_search import FloorLadder, floor_terms
@@ -104,7 +104,7 @@ class Cover:
         self._frame, self._weak, self._problem = frame, weak, frame.cells.problem
         self._ladder = FloorLadder(frame.cells, frame.whole.importance)
         self._chosen: tuple[int, Floor, str] | None = None
-        self._fan = Fan(len(weak))
+        self._fan = Simplices(len(weak))
         self._splits: list[tuple[int, int]] = []
         self._recipes: dict[int, Floats] = {}
         self._norms: dict[int, float] = {}

@@ -21,14 +21,15 @@ from .sweep import Sweep
 class Finder:
     """Lowers the upper bounds in a ledger."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, start: Ints | None = None) -> None:
         self._ledger, self._witness = ledger, ledger.witness
         self._problem = problem = ledger.conclusion.problem
         self._searches = [
             LocalSearch(problem, o, ledger.witness) for o in objectives(ledger.conclusion)
         ]
         self._is_large = costs.is_large(problem)
-        ledger.witness.offer(np.arange(problem.n_units), "all rows")
+        if start is None or not ledger.witness.offer(start, "influence"):
+            ledger.witness.offer(np.arange(problem.n_units), "all rows")
 
     @cached_property
     def _full(self) -> Sweep:
