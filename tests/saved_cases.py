@@ -87,3 +87,12 @@ CASES_2 = {
     "many_rows": (many_rows, {}),
 }
 RANGE_2 = (lambda: crime("murder ~ poverty + urban"), {"params": "poverty", "drop": [1, 6]})
+
+# Those in `fixtures/v3`.
+CASES_3 = {
+    "listing": (many_rows, {}),
+    "priced_floor": (
+        lambda: panel("y ~ x + a + b + c + C(year)"),
+        {"params": "x", "groups": "unit", "effort": 0.05},
+    ),
+}

@@ -18,7 +18,7 @@ def test_overlapping_audits_restore_blas(results, monkeypatch):
     released = {name: threading.Event() for name in "xz"}
     inside = []
 
-    def waiting(*arguments, original=execution.audit):
+    def waiting(*arguments, original=execution.audit_column):
         name = threading.current_thread().name
         entered[name].set()
         assert released[name].wait(60)
@@ -26,7 +26,7 @@ def test_overlapping_audits_restore_blas(results, monkeypatch):
         inside.append({pool["num_threads"] for pool in pools})
         return original(*arguments)
 
-    monkeypatch.setattr(execution, "audit", waiting)
+    monkeypatch.setattr(execution, "audit_column", waiting)
     before, audit = blas_threads(), results.finite_sample_stability
     threads = [threading.Thread(target=audit, args=[name], name=name) for name in "xz"]
     for thread in threads:

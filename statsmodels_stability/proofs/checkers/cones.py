@@ -22,7 +22,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ... import costs
-from ...design.arrays import Floats, Ints, Mask, column_norms, ratio, row_squares
+from ...design.arrays import Floats, Ints, Mask, Partition, column_norms, ratio, row_squares
 from ...design.span import NOISE
 from ..allowance import Allowance
 from ..certificates import SMALLEST, Cones, InvalidCertificate, require
@@ -104,8 +104,8 @@ class System:
         self.n_units, self.repeats = condition.problem.n_units, condition.problem.repeats
         self.counts = self.repeats.sizes * 1.0 if self.repeats else None
         if self.repeats:
-            self.residual_basis = self.residual_basis[self.repeats.firsts]
-            self.instrument_basis = self.instrument_basis[self.repeats.firsts]
+            self.residual_basis = _class_means(self.residual_basis, self.repeats)
+            self.instrument_basis = _class_means(self.instrument_basis, self.repeats)
         self.droppable = condition.problem.droppable
         if not self.droppable.all():
             self.counts = np.append(np.ones(condition.problem.n_droppable), _PROTECTED_COUNT)
@@ -165,6 +165,12 @@ class System:
 
     def strict(self, generators: Floats) -> Mask:
         return (generators[:, : self.free] != 0).any(axis=1)
+
+
+def _class_means(rows: Floats, classes: Partition) -> Floats:
+    """No one row may stand for its class: a QR leaves most of its rounding in the first few."""
+    first = rows[classes.firsts]
+    return first + classes.total(rows - classes.spread(first)) / classes.sizes[:, None]
 
 
 def system_of(condition: Determinant) -> System:
@@ -305,4 +311,6 @@ def check_cones(
                 if not np.isfinite(least).all():
                     return 0.0
                 bound = least_removal(least, signs[batch][short], system.counts).min(initial=bound)
-    return max(0.0, float(bound) * (1 - 1e-12) - 1e-7 * (not system.droppable.all()))
+    return max(
+        0.0, float(bound) * (1 - 1e-12) - 1e-14 * _PROTECTED_COUNT * (not system.droppable.all())
+    )

@@ -41,9 +41,8 @@ class ErrorRange:
         # How far `λ` and `μ` can move each row's score.
         first, second = self._moves
         self._slack = first * pulls[1] + second * pulls[0] + first * second * squares
-        self._rounding = (
-            1000 * test.rounding * (1 + first) * (1 + second) * math.sqrt(squares.max())
-        )
+        peak = math.sqrt(squares.max()) + float(np.abs(r).max()) / 100
+        self._rounding = 1000 * test.rounding * (1 + first) * (1 + second) * peak
 
     def _scores(self, clusters: Partition | None) -> tuple[Floats, float]:
         """The full sample's, and how far their vector moves with `λ` and `μ`."""

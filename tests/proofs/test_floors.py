@@ -1,0 +1,56 @@
+"""The shortcuts of the Gram floors, each against the plain computation."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from designs import awkward
+from problems import sign_target
+
+from statsmodels_stability.proofs.checkers.cells import Cells
+from statsmodels_stability.proofs.checkers.floor import Floor, checked_floor, floor_matrix
+from statsmodels_stability.proofs.checkers.pairs import Pairs
+from statsmodels_stability.search.lower.floor_search import floor_terms
+
+NONE = np.zeros(0, dtype=np.intp)
+
+
+@pytest.mark.parametrize("shape", ["heavy tails", "duplicates", "rare dummy", "wild scales"])
+def test_skipped_pair_sums_are_bounds_at_every_count(shape):
+    rng = np.random.default_rng(len(shape))
+    rows = rng.standard_t(3, (1200, 4))
+    rows = rows[rng.integers(300, size=1200)] if shape == "duplicates" else rows
+    rows[:, 0] = np.arange(1200) < 40 if shape == "rare dummy" else rows[:, 0]
+    rows = np.linalg.qr(rows * 10.0 ** rng.integers(-12 * (shape == "wild scales"), 1, (1200, 1)))[
+        0
+    ]
+    truth = np.cumsum(np.sort((rows @ rows.T) ** 2)[:, ::-1], axis=1)
+    found = Pairs(rows, squared=True).large_sums(20, np.array([1100]))
+    assert (found.to_fewer == 0).sum() > 300, "many rows were skipped"
+    for k in (1, 7, 20, 21, 90):
+        assert (found.at(k) >= truth[:, k - 1]).all()
+    largest = np.append(np.argsort(truth[:, 19])[-20:], 1100)
+    assert found.sums[largest] == pytest.approx(truth[largest, 19], rel=0.01, abs=1e-4)
+
+
+def floor_of(seed, groups=None):
+    problem = sign_target(*awkward("leverage", seed, 1200), groups=groups).problem
+    return Floor(Cells(problem, 0, NONE), np.ones(problem.n_units, dtype=np.float32))
+
+
+def test_a_check_borrows_only_from_a_floor_of_the_same_data():
+    searched, other = floor_of(1), floor_of(3)
+    terms = floor_terms(searched, "pairs", 10, 0, 1)
+    assert checked_floor(searched.cells, terms, 10).known_sums is searched.known_sums
+    lax = replace(terms, share=1e6)
+    assert checked_floor(other.cells, lax, 10).known_sums is not searched.known_sums
+    assert checked_floor(searched.cells, replace(terms, share=0.99 * terms.share), 10) is None
+
+
+def test_a_price_means_the_same_in_any_basis():
+    floor = floor_of(1, groups=np.arange(1200) // 6)
+    terms, vectors = floor_terms(floor, "priced", 10, 0, 1), floor.cells.basis.vectors
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(vectors.shape[1],) * 2))[0]
+    turned = Floor(Cells.of_columns(floor.cells.problem, vectors @ turn, None), floor.shrink)
+    expected = turn.T @ floor_matrix(floor, terms, 10) @ turn
+    assert floor_matrix(turned, terms, 10) == pytest.approx(expected, abs=1e-9)
