@@ -263,15 +263,18 @@ def _check_fractional(
         0 <= lower <= proved * (1 + 1e-6 * slack),
         f"fractional_lower is {lower}, but only {proved} is proved",
     )
-    live, kept = prepared.model.rows, np.ones(prepared.n_units)
-    kept[prepared.unit_of_row[live]] = weights[live]
-    valid = ((kept >= 0) & (kept <= 1)).all() and (prepared.row_weights(kept) == weights).all()
-    removed = float((1 - kept).sum())
+    rows = np.flatnonzero(weights != 1)
+    units, kept = prepared.unit_of_row[rows], np.ones(prepared.n_units)
+    kept[units[units >= 0]] = weights[rows[units >= 0]]
+    shares = weights[rows]
+    valid = ((shares >= 0) & (shares <= 1)).all() and (prepared.row_weights(kept) == weights).all()
+    units = np.unique(units[units >= 0])
+    removed = float((1 - kept[units]).sum())
     if listing := _listing(record):
-        rows, whole = np.flatnonzero(kept != 1), kept
-        kept = np.full(conclusion.problem.n_units, float(whole.any()))
-        if whole.any():
-            kept[listing.places(rows)] = whole[rows]
+        shares, anything = kept[units], kept.any()
+        kept = np.full(conclusion.problem.n_units, float(anything))
+        if anything:
+            kept[listing.places(units)] = shares
     attained = valid and conclusion.numerator.vanishes(kept, 100 * slack**1.2)
     _require(
         attained and math.isclose(removed, upper), "its weights do not attain fractional_upper"

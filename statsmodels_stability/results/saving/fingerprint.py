@@ -43,11 +43,13 @@ def fingerprint(model: FittedModel) -> dict[str, Any]:
     }
 
 
-def _digest(arrays: dict[str, Floats]) -> str:
+def _digest(arrays: dict[str, Floats], as_given: bool = False) -> str:
+    """Minus zero counts as zero. Hashing the values `as_given` saves copying them."""
     digest = hashlib.sha256()
     for values in arrays.values():
         for rows in blocks(values):
-            digest.update(np.ascontiguousarray(values[rows] + 0.0, dtype="<f8").data)
+            part = values[rows] if as_given else values[rows] + 0.0
+            digest.update(np.ascontiguousarray(part, dtype="<f8").data)
     return digest.hexdigest()
 
 
@@ -84,7 +86,7 @@ def compare(saved: dict[str, Any], model: FittedModel) -> bool:
     difference = _shape_difference(saved, model)
     if not difference:
         arrays = _arrays(model)
-        if saved["sha256"] == _digest(arrays):
+        if any(saved["sha256"] == _digest(arrays, as_given) for as_given in (True, False)):
             return True
         sums = {name: _column_sums(values) for name, values in arrays.items()}
         difference = _value_difference(saved, sums, model)

@@ -13,8 +13,12 @@ from .labels import label_texts
 
 
 def describe_order(model: FittedModel) -> dict[str, Any]:
-    """A hash of the sorted row labels, and the increments of the order that sorts them."""
+    """A hash of the sorted row labels, and the increments of the order that sorts them.
+
+    Labels that are sorted already have no increments.
+    """
     labels, order = _sorted(model.labels)
+    order = order if (np.diff(order) != 1).any() else order[:0]
     return {
         "labels": labels,
         "increments": np.diff(order, prepend=0),
@@ -37,10 +41,11 @@ def saved_order(data: dict[str, Any], model: FittedModel) -> Order | None:
     """None if the labels give no other order than the model's own."""
     saved, names = data.get("order") or {}, data["fingerprint"]["columns"]
     rows: Ints = np.arange(len(model.endog))
-    if saved.get("labels") and len(saved["increments"]) == len(rows):
-        labels, order = _sorted(model.labels)
+    if saved.get("labels") and len(increments := saved["increments"]) in (0, len(rows)):
+        labels, rows_sorted = _sorted(model.labels)
         if labels == saved["labels"]:
-            rows = order[np.argsort(np.cumsum(saved["increments"]), kind="stable")]
+            places = np.argsort(np.cumsum(increments), kind="stable") if len(increments) else rows
+            rows = rows_sorted[places]
     columns = _places(names, model.names)
     instruments = _places(saved.get("instruments", []), model.instrument_names)
     if instruments is None:
