@@ -158,8 +158,11 @@ class StabilityResults(Mapping[str, CoefficientStability]):
             If the data differ, a bound does not follow, or checking it needs more `effort`.
         """
         effort = number("effort", effort, lambda e: e > 0, "a positive number, such as 100")
-        prepared, identical = provenance.matched(results, self._settings, self._description())
+        listed = any(record._proof and record._proof.listing for record in self.values())
         with one_thread():
+            prepared, identical = provenance.matched(
+                results, self._settings, self._description(), listed
+            )
             report = verify(self.values(), prepared, identical, self._format_version, effort)
         self._records = {
             n: r if r._prepared else replace(r, _prepared=r._within(prepared))

@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -77,16 +78,26 @@ def _digest(codes: Any) -> str:
     return hashlib.sha256(pd.factorize(np.array(codes))[0].astype("<i8").tobytes()).hexdigest()
 
 
-def matched(results: Any, settings: Settings, data: dict[str, Any]) -> tuple[PreparedModel, bool]:
-    """The prepared model that `data` describes, and whether the arrays match it bit for bit."""
-    model = read_model(results, settings.is_test)
+def matched(
+    results: Any, settings: Settings, data: dict[str, Any], listed: bool = False
+) -> tuple[PreparedModel, bool]:
+    """The prepared model that `data` describes, and whether the arrays match it bit for bit.
+
+    For proofs on `listed` rows the hash takes as long as the factorisation, so the two overlap.
+    """
+    given = read_model(results, settings.is_test)
     try:
-        model, identical = _in_saved_order(model, data)
+        with ThreadPoolExecutor(1) as pool:
+            matching = pool.submit(_in_saved_order, given, data) if listed else None
+            factors = PreparedModel(given, settings).factorisation if listed else None
+        model, identical = matching.result() if matching else _in_saved_order(given, data)
         if settings.is_test:
             _check_test(_test(model), dict(data["test"]))
         prepared = PreparedModel(
             model, settings, data["groups"] and _grouping(model, data["groups"])
         )
+        if factors and model is given and not prepared.grouping:
+            prepared.factorisation = factors
         if data.get("protected") is not None:
             prepared.protected = np.zeros(prepared.n_units, dtype=bool)
             prepared.protected[data["protected"]] = True

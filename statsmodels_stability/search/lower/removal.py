@@ -44,7 +44,7 @@ def smoothed_ascent(
         curvature = ((counted * bend[:, None, :]) @ flipped).astype(np.float64)
         diagonal = curvature.reshape(len(terms), -1)[:, :: size + 1]
         diagonal += 1e-5 * np.add.reduce(diagonal, 1, keepdims=True) + 1e-30
-        step = np.linalg.solve(curvature, gradient)[:, :, 0]
+        step = _solved(curvature, gradient[:, :, 0])
         step = np.minimum(np.maximum(step, -1e12), 1e12).astype(terms.dtype)
         change = (step[:, None, :] @ terms)[:, 0]
         moved = over + change
@@ -61,6 +61,15 @@ def smoothed_ascent(
         multipliers += step
         over = moved
     return multipliers
+
+
+def _solved(matrices: Floats, sides: Floats) -> Floats:
+    if sides.shape[1] != 2:
+        return np.linalg.solve(matrices, sides[:, :, None])[:, :, 0]
+    # Cramer's rule has less overhead.
+    entries = matrices.reshape(-1, 4)
+    determinants = entries[:, :1] * entries[:, 3:] - entries[:, 1:2] * entries[:, 2:3]
+    return (entries[:, ::-3] * sides - entries[:, 1:3] * sides[:, ::-1]) / determinants
 
 
 def solve_removal(
