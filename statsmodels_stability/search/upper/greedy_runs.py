@@ -67,19 +67,24 @@ def _one_control(sweep: Sweep, vectors: Floats, sides: Floats, most: int) -> lis
     products = np.array([c * c, c * x, c * y, x * x, x * y, np.ones(len(c))])
     cc, cx, cy, xx, xy, _ = (products @ sweep.kept).tolist()
     products[:5] *= sweep.kept * sweep.problem.droppable
-    least = _LEAST * cc * xx
+    least, (most_cc, most_cx, _, most_xx) = (
+        _LEAST * cc * xx,
+        np.abs(products[:4]).max(axis=1).tolist(),
+    )
     dropped: list[int] = []
-    weights, after = np.empty(12), np.empty((2, len(c)))
-    both, (numerators, variances) = weights.reshape(2, 6), after
+    weights, after, by_row = np.empty(12), np.empty((2, len(c))), products[:5].T
+    weigh, (slopes, variances) = weights.reshape(2, 6).dot, after
     while len(dropped) < most and (numerator := cc * xy - cx * cy) > 0:
-        weights[:] = -xy, cy, cx, 0.0, -cc, numerator, -xx, 2 * cx, 0.0, -cc, 0.0, cc * xx - cx * cx
-        both.dot(products, after)
-        numerators /= variances
-        row = int(numerators.argmin())
-        own = products[:5, row].tolist()
-        if not (any(own) and variances[variances.argmin()] > least):
+        variance = cc * xx - cx * cx
+        weights[:] = -xy, cy, cx, 0.0, -cc, numerator, -xx, 2 * cx, 0.0, -cc, 0.0, variance
+        weigh(products, after)
+        slopes /= variances
+        row = int(slopes.argmin())
+        own = by_row[row].tolist()
+        plainly = variance - xx * most_cc - 2 * abs(cx) * most_cx - cc * most_xx > least
+        if not (any(own) and (plainly or variances.min() > least)):
             break
         cc, cx, cy, xx, xy = cc - own[0], cx - own[1], cy - own[2], xx - own[3], xy - own[4]
-        products[:5, row] = 0.0
+        by_row[row] = 0.0
         dropped.append(row)
     return dropped

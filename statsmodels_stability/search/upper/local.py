@@ -188,6 +188,9 @@ class LocalSearch:
         recent = [sweep.dropped]
         while sweep.count > 1:
             changes = self._changes(sweep, among=0)
+            if self._tries == 1 and self.objective.value(sweep) + changes[changes.argmin()] > 1e-9:
+                yield self._move_work
+                break
             order, room = sweep.dropped, 0
             if self.objective.value(sweep) + 18 * changes[changes.argmin()] <= 0:
                 order = largest(-changes, sweep.count)
