@@ -11,7 +11,7 @@ from .design.problem import Problem
 # Budgets.
 
 # The fixed part of the work that `effort=1` allows for one coefficient.
-BASE_BUDGET = 3e9
+BASE_BUDGET = 3.5e9
 # `gap=0` multiplies the effort.
 EXACT_EFFORT = 25
 # What a list of rows is given, before the audit turns to the whole sample.

@@ -98,7 +98,10 @@ class _Listing:
             reach = fields[:, :-1] + (left - 1) * (later[:-1] + best)
         places = first + np.arange(reach.shape[1])
         # By columns, so that a batch holds sets that end alike and can skip the same units.
-        columns, parents = np.nonzero(((reach >= -values[:, None]) & (places > sets[:, -1:])).T)
+        passing = (reach >= -values[:, None]) & (places > sets[:, -1:])
+        parents, columns = np.divmod(np.flatnonzero(passing), max(len(places), 1))
+        order = np.argsort(columns.astype(np.min_scalar_type(len(places))), kind="stable")
+        parents, columns = parents[order], columns[order]
         if left == 1:
             self._sets_left -= len(parents)
             if self._sets_left < 0:

@@ -20,6 +20,7 @@ from ..strategy import climb_for, guide_for
 from .climb import Climb
 
 _FIRST_TRY_CASES = 44
+_SMALL_TREE = 15
 _HIGH_LEVERAGE = 0.2
 
 
@@ -60,10 +61,10 @@ class BranchSearch:
         while (lower := ledger.lower) < min(ledger.goal, self._problem.n_units):
             if stride <= 0 or ledger.proved.method == "cases":
                 yield After(costs.cases_wait(lower))
-            k, before = min(lower + stride, ledger.goal - 1), self._cases
+            k = min(lower + stride, ledger.goal - 1)
             yield from self._prove(k, most if k > lower else math.inf)
             if ledger.lower > k:
-                stride = stride if self._cases > 2.5 * max(before, 4) else 1 + 2 * stride
+                stride = stride if self._cases > _SMALL_TREE else 1 + 2 * stride
                 stride, most = min(stride, lower // 3), max(_FIRST_TRY_CASES, 4 * self._cases)
             elif k == lower and k < ledger.goal:
                 return
@@ -181,7 +182,7 @@ class BranchSearch:
         leverage = problem.per_unit(rows)
         if problem.units:
             columns = np.hstack([problem.controls.basis.vectors, problem.variables[:, 1:2]])
-            leverage = group_leverage(columns, problem.units)
+            leverage = group_leverage(columns, problem.units, roughly=True)
         leverage = np.where(problem.droppable, leverage, -1)
         if prices is None or leverage.max() > max(_HIGH_LEVERAGE, 5 * np.median(leverage)):
             return int(case.units[leverage.argmax()])

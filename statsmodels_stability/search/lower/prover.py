@@ -72,7 +72,7 @@ class Prover:
             problem
         )
         if self._branching:
-            schedule.add(self._run_cases(), share=3)
+            schedule.add(self._run_cases(), share=12)
 
     def _climb_for(self, claim: Claim) -> Climb:
         def goal() -> int:
@@ -94,8 +94,6 @@ class Prover:
         goal, known = partial(self._ledger.whole_goal, claim), partial(self._reached, claim)
         if isinstance(search, ScoreSearch):
             few = problem.controls.block.count <= costs.MOST_EFFECTS_FOR_RIVAL
-            if self._ledger.is_numerator(claim):  # It alone also bounds fractional removals.
-                known = partial(self._reached_in_part, claim)
             return QuadraticSearch(condition, goal, known) if few and can_lay_out(problem) else None
         small = self._reached(claim) <= costs.MOST_ROWS_FOR_RIVAL
         if problem.units or not (small or split_local(problem.controls)):
@@ -244,6 +242,7 @@ class Prover:
             yield from rival.steps()
             if rival.certificate:
                 claim.offer(rival.certificate)
+            if rival.units > search.units:
                 self._climbs[self._climbs.index(search)] = rival
         del self._climbing[claim]
         if isinstance(search, ScoreSearch):

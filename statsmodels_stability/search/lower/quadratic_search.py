@@ -90,6 +90,8 @@ class QuadraticSearch(Climb):
     def start_from(self, other: Climb, positions: Ints) -> None:
         if isinstance(other, QuadraticSearch):
             self._tuning = other._tuning
+            if other._problem is self._problem and isinstance(self._condition, Determinant):
+                self.take_over(other)
 
     def take_over(self, other: Climb) -> None:
         if isinstance(other, QuadraticSearch) and not isinstance(self._condition, Projection):
@@ -338,7 +340,11 @@ def _high_leverage(cells: Cells, k: int, row_limit: float, cell_limit: float) ->
 def _damped(cells: Cells, k: int, level: int) -> Floats:
     """One more step towards weights under which no unit's leverage is far above `1 / k`."""
     problem, vectors = cells.problem, cells.basis.vectors
-    leverage = group_leverage(vectors, problem.units) if problem.units else row_squares(vectors)
+    leverage = (
+        group_leverage(vectors, problem.units, roughly=True)
+        if problem.units
+        else row_squares(vectors)
+    )
     cap = max(4 * 0.7**level / k, 1.3 * float(leverage.mean()))
     step = problem.per_row(cap / np.maximum(leverage * problem.droppable, 1e-30))
     return np.clip(cells.factors**2 * step, 1e-4, 1).astype(np.float32)

@@ -35,6 +35,8 @@ class ScoreSearch(Climb):
         super().__init__(condition.problem, goal, known)
         self._condition = condition
         self._designs: dict[tuple[bool, bool], tuple[ScoreDesign, FloorLadder]] = {}
+        # Those of a search on the same problem, whose floors can serve again.
+        self._earlier = self._designs
         self.centre: Floats = np.zeros(condition.problem.n_units)
         self.multipliers: Multipliers | None = None
         self._majorant: Majorant | None = None
@@ -48,6 +50,7 @@ class ScoreSearch(Climb):
         if isinstance(other, ScoreSearch):
             self.centre, self.multipliers = other.centre[positions], other.multipliers
             self.split, self.slack_share = other.split, other.slack_share
+            self._earlier = other._designs if other._problem is self._problem else {}
 
     def steps(self) -> Iterator[float]:
         k = math.ceil(min(0.6 * self._highest, self._first_guess()))
@@ -122,8 +125,11 @@ class ScoreSearch(Climb):
     def _built(self, absorbed: bool, listed: bool) -> tuple[ScoreDesign, FloorLadder]:
         if (absorbed, listed) not in self._designs:
             design = ScoreDesign(self._condition, absorbed, listed)
-            importance = self._condition.influence**2 + self._condition.errors**2
-            self._designs[absorbed, listed] = design, FloorLadder(design.plain, importance)
+            earlier, ladder = self._earlier.get((absorbed, listed), (None, None))
+            if not (earlier and ladder and np.array_equal(earlier.columns, design.columns)):
+                importance = self._condition.influence**2 + self._condition.errors**2
+                ladder = FloorLadder(design.plain, importance)
+            self._designs[absorbed, listed] = design, ladder
         return self._designs[absorbed, listed]
 
     def attempt(self, k: int, quick: bool = False) -> Generator[float, None, float]:
