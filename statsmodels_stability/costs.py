@@ -62,16 +62,20 @@ BOXES_WAIT = 2e8
 POLL = 2e7
 
 
-def restart_wait(problem: Problem, attempt: int, is_test: bool, in_vain: int = 0) -> float:
-    """Restarts pay less and less, so later ones wait for larger efforts, as do those after a run
-    `in_vain`. On large data they move the count by parts in a thousand.
+def restart_wait(problem: Problem, attempt: int, is_test: bool) -> float:
+    """Restarts pay less and less, so later ones wait for larger efforts.
+
+    On large data they move the count by parts in a thousand.
     """
     if not is_large(problem):
         first = 100 * refit(problem) * (refit(problem) > SLOW_REFIT and not is_test)
-        return max(RESTARTS_WAIT * max(attempt**2, 1), min(first, BASE_BUDGET / 3)) + (
-            in_vain > 6
-        ) * budget(problem, 1, 1)
+        return max(RESTARTS_WAIT * max(attempt**2, 1), min(first, BASE_BUDGET / 3))
     return (8 + 16 * attempt**2) * max(refit(problem), 1e7) + is_test * budget(problem, 1, 1)
+
+
+def fruitless_wait(problem: Problem, in_vain: int, size: int) -> float:
+    """A test's restarts are costly, and one more unit matters little in a large set."""
+    return budget(problem, 1, 1) * (in_vain > 6 and size > 40)
 
 
 def cones_wait(columns: int) -> float:

@@ -48,13 +48,13 @@ class Partition:
         """Sum rows within each group."""
         if values.ndim == 1 and len(self.covered) == len(values) < 3000:  # It has less overhead.
             return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
-        return self._members @ values
+        return _product(self._members, values)
 
     def weighted_total(self, rows: Floats, weights: Floats) -> Floats:
         """`total` of the rows times their weights, without forming them."""
         members = self._members
         entries = weights[members.indices], members.indices, members.indptr
-        return sparse.csr_matrix(entries, shape=members.shape) @ rows
+        return _product(sparse.csr_matrix(entries, shape=members.shape), rows)
 
     def largest(self, values: Floats) -> Floats:
         """The largest row within each group, none of which may be empty."""
@@ -86,6 +86,18 @@ class Partition:
             offsets = self._members.indptr[groups][:, None] + np.arange(size)
             buckets.append((groups, self._members.indices[offsets]))
         return buckets
+
+
+def _product(matrix: Any, columns: Floats) -> Floats:
+    """SciPy would first copy a matrix that is stored by columns."""
+    if (
+        columns.ndim == 2
+        and len(columns) > _LONG
+        and columns.shape[1]
+        and columns.flags.f_contiguous
+    ):
+        return np.column_stack([matrix @ column for column in columns.T])
+    return matrix @ columns
 
 
 def identical_rows(columns: list[Any]) -> Partition | None:

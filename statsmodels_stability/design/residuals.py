@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Floats, Ints, ratio
 from .problem import Problem
-from .tall import mapped_squares, times, weighted_gram
+from .tall import is_tall, mapped_squares, times, weighted_gram
 
 # Stands in for the zero variance of an emptied control: its rows get a huge leverage, no effect.
 _EMPTY = 1e-11
@@ -52,6 +52,8 @@ class Residuals:
         self.rank += int(np.count_nonzero(self._mass)) if basis.block else 0
         self._demeaned, self._downdated = vectors, downdate
         self._whitening = axes / np.sqrt(np.maximum(variances, _EMPTY))
+        if is_tall(vectors):
+            self.leverage  # noqa: B018  # So as not to keep a demeaned copy of the basis.
         if gone is None:
             self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
         else:
@@ -63,7 +65,7 @@ class Residuals:
     def leverage(self) -> Floats:
         """In the controls. For a dropped row, what it would be against the kept ones."""
         basis = self.problem.controls.basis
-        dense = self._dense_leverage(self._demeaned, self._whitening, self._downdated)
+        dense = self._dense_leverage(vars(self).pop("_demeaned"), self._whitening, self._downdated)
         if not basis.block:
             return dense
         return (

@@ -286,6 +286,9 @@ class Prover:
         while not (near := ledger.goal <= self._reached(claim) + 3) and claim in self._climbing:
             yield After(self._schedule.work + costs.POLL)
         yield After(costs.boxes_wait(len(self._problem.y), near))
+        block = self._problem.controls.block
+        if block and self._problem.protected is None and block.sizes.min() <= self._reached(claim):
+            return  # No floor holds once a fixed effect can be emptied.
         failed: Boxes | None = None
         cells: Cells | None = None
         while (reached := self._reached(claim)) < (

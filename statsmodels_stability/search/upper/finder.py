@@ -85,7 +85,8 @@ class Finder:
         starts = tilted_sets(self._problem, self._full, size)
         last_gain, tried = 0, set()
         for attempt in itertools.count():
-            yield After(costs.restart_wait(self._problem, attempt, is_test, attempt - last_gain))
+            fruitless = costs.fruitless_wait(self._problem, attempt - last_gain, witness.size)
+            yield After(costs.restart_wait(self._problem, attempt, is_test) + is_test * fruitless)
             before = witness.size
             if self._ledger.lower >= witness.size:
                 return
