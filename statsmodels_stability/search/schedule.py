@@ -26,7 +26,7 @@ Steps = Iterator[float | After]
 @dataclass
 class _Task:
     steps: Steps
-    share: float
+    share: float | Callable[[], float]
     not_before: float = 0.0
     spent: float = 0.0
 
@@ -40,7 +40,7 @@ class Schedule:
         self.work = 0.0
         self._tasks: list[_Task] = []
 
-    def add(self, steps: Steps, share: float = 1.0) -> None:
+    def add(self, steps: Steps, share: float | Callable[[], float] = 1.0) -> None:
         self._tasks.append(_Task(steps, share))
 
     def reserve(self, seconds: float) -> None:
@@ -75,5 +75,5 @@ class Schedule:
                 task.not_before = step.level
             else:
                 self.work += step
-                task.spent += step / task.share
+                task.spent += step / (task.share() if callable(task.share) else task.share)
         return "exhausted"

@@ -47,7 +47,7 @@ class Prover:
         self._climbs: list[Climb] = []
         self._two_way: dict[Claim, TwoWaySearch] = {}
         self._stalled: list[Claim] = []
-        self._closing_fraction = False
+        self._closing_fraction = self._in_cases = False
         for claim in ledger.proved.claims:
             condition = claim.condition
             if isinstance(condition, Determinant):
@@ -64,7 +64,7 @@ class Prover:
                     schedule.add(self._run_traps(claim, condition), share=12)
             if isinstance(condition, RobustTest | Determinant) or can_lay_out(problem):
                 self._climbs.append(self._climb_for(claim))
-                schedule.add(self._run_climb(claim, self._climbs[-1]), share=3)
+                schedule.add(self._run_climb(claim, self._climbs[-1]), share=self._climb_share)
         schedule.add(self._enumerate())
         # Cases include enumeration, which waits while they run.
         self._branching = len(self._climbs) == len(ledger.proved.claims) > 0
@@ -72,7 +72,7 @@ class Prover:
             problem
         )
         if self._branching:
-            schedule.add(self._run_cases(), share=12)
+            schedule.add(self._run_cases(), share=3)
 
     def _climb_for(self, claim: Claim) -> Climb:
         def goal() -> int:
@@ -105,8 +105,13 @@ class Prover:
         while not self._ready_for_cases():
             yield After(self._schedule.work + costs.POLL)
         self._check_climbs()
+        self._in_cases = True
         yield from BranchSearch(self._ledger, self._climbs, self._finder.offer).steps()
-        self._branching = False
+        self._branching = self._in_cases = False
+
+    def _climb_share(self) -> float:
+        """Retuning gives way to cases, which may finish the audit."""
+        return 0.75 if self._in_cases else 3.0
 
     def _ready_for_cases(self) -> bool:
         """Close to the goal they are quicker than retuning, and otherwise they build on it."""
@@ -239,11 +244,13 @@ class Prover:
             claim.offer(search.certificate)
         if rival := self._rival(claim, search):
             self._climbing[claim] = rival
-            yield from rival.steps()
+            place = self._climbs.index(search)
+            # Cases may start meanwhile, and build on whichever is ahead.
+            for step in itertools.chain(rival.steps(), [0.0]):
+                self._climbs[place] = rival if rival.units > search.units else search
+                yield step
             if rival.certificate:
                 claim.offer(rival.certificate)
-            if rival.units > search.units:
-                self._climbs[self._climbs.index(search)] = rival
         del self._climbing[claim]
         if isinstance(search, ScoreSearch):
             self._stalled.append(claim)
