@@ -342,9 +342,8 @@ def retuning_wait(problem: Problem, share_reached: float) -> float:
 
 def shortlist_passes(problem: Problem, k: int, rough: bool) -> int:
     """Passes over all units, with steps on a shortlist between; 0 to iterate on all."""
-    if problem.summarised or problem.n_units < max(
-        30_000, 3 * shortlist_length(problem.n_units, k)
-    ):
+    least = max(30_000, 3 * shortlist_length(problem.n_units, k))
+    if problem.summarised or problem.n_units < least:
         return 0
     return 1 if rough else 3
 

@@ -240,10 +240,8 @@ class ConeSearch:
     def _add_edges(self, edges: Ints) -> None:
         goal, weak = self._goal, np.zeros(len(edges), dtype=bool)
         bounds = self._pair_bounds(self._generators, self._multipliers, edges, weak)
-        edges, bounds = (
-            np.concatenate([self._weak, edges]),
-            np.concatenate([self._weak_bounds, bounds]),
-        )
+        edges = np.concatenate([self._weak, edges])
+        bounds = np.concatenate([self._weak_bounds, bounds])
         self._weak, self._weak_bounds = edges[bounds < goal], bounds[bounds < goal]
         reached = min(self._least_own, float(self._weak_bounds.min(initial=goal)))
         # Gains below single precision could be lost in the check, and so loosen the bound.
