@@ -136,6 +136,8 @@ def largest(values: Floats, count: int) -> Ints:
     count = min(count, len(values))
     if count <= 0:
         return np.zeros(0, dtype=np.intp)
+    if (places := _likely_top(values, count)) is not None and not np.isnan(values[places]).any():
+        return places[largest(values[places], count)]
     if np.isnan(values[values.argmax()]):  # If there is a NaN, `argmax` finds it.
         values = np.where(np.isnan(values), -np.inf, values)
     if len(values) <= _SHORT:
@@ -177,11 +179,19 @@ def passed_by(count: int, length: int, sample: Floats) -> float:
     return np.sort(sample)[-min(12 + 3 * len(sample) * count // (2 * length), len(sample))]
 
 
+def _likely_top(values: Floats, count: int) -> Ints | None:
+    """Among very many values, a few places that hold the `count` largest and every NaN."""
+    if not (len(values) > _LONG and 20 * count < len(values)):
+        return None
+    level = passed_by(count, len(values), values[sample_of(len(values))])
+    places = np.flatnonzero(~(values < level))
+    return places if count <= len(places) < len(values) / 2 else None
+
+
 def _top(values: Floats, count: int) -> Any:
     """The `count` largest values, the least of them first. NaN counts as large."""
-    if len(values) > _LONG and 20 * count < len(values):
-        passing = values[~(values < passed_by(count, len(values), values[sample_of(len(values))]))]
-        values = passing if len(passing) >= count else values
+    places = _likely_top(values, count)
+    values = values if places is None else values[places]
     return np.partition(values, len(values) - count)[len(values) - count :]
 
 

@@ -21,6 +21,8 @@ from ..certificates import InvalidCertificate, Listing, require
 
 _LEAST_FLOOR = 0.05
 _BLOCK = 2**14
+# `|c x|` and `|c y|` are at most half of a row's size, and `|c|²` all of it, but for rounding.
+_SLACK = 1.01
 
 
 class Rates:
@@ -73,8 +75,12 @@ class Rates:
         if not np.isfinite(level):
             return None
         level -= room * abs(level)
-        below = [self.first_order[part] + widths(part) < level for part in self._parts]
-        return np.flatnonzero(~np.concatenate(below))
+        # Most rows are cleared by their length alone.
+        rate = _SLACK * (moves.sum() / 2 + moves.prod()) + 10 * error / floor
+        sizes = self._factors.row_sizes
+        below = [self.first_order[part] + rate * sizes[part] < level for part in self._parts]
+        rows = np.flatnonzero(~np.concatenate(below))
+        return rows[~(self.first_order[rows] + widths(rows) < level)]
 
     def _y(self, rows: Ints | slice) -> Floats:
         return self._unexplained * self._factors.residual[rows] + self.margin * self._x[rows]
@@ -90,16 +96,9 @@ class Rates:
         """For any level, `k` values add up to at most `k` levels and their excesses over it."""
         count = len(self._x)
         levels = [passed_by(k, count, side) for side in self._pulls(sample_of(count))[1]]
-        excesses = [
-            [
-                side[side > level] - level
-                for side, level in zip(self._pulls(part)[1], levels, strict=True)
-            ]
-            for part in self._parts
-        ]
-        return k * np.array(levels) + [
-            top_sum(np.concatenate(side), k) for side in zip(*excesses, strict=True)
-        ]
+        rows = np.flatnonzero(self._factors.row_sizes > 2 * min(levels) / _SLACK)
+        sides = zip(self._pulls(rows)[1], levels, strict=True)
+        return np.array([k * level + top_sum(side - level, k) for side, level in sides])
 
     def _floor(self, k: int) -> float:
         """A floor for all the columns: some rows go outright, and then the `k` next highest."""
