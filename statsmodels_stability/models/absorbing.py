@@ -10,9 +10,7 @@ import pandas as pd
 from ..design.arrays import Floats, Ints
 from ..design.inference import Printed
 from ..support.process import silenced
-from .fitted import FittedModel, Subsample
-
-FAILED = Printed(math.nan, math.nan, math.nan)
+from .fitted import FAILED, FittedModel, Subsample
 
 
 def comes_from(results: Any, library: str) -> bool:

@@ -17,7 +17,7 @@ from ..proofs.conclusions.building import conclusion_about
 from ..proofs.conclusions.sign import Sign
 from .ledger import Bounds
 from .one_coefficient import audit
-from .upper.local import first_order_count
+from .upper.local import most_harmful
 
 # Rows this close to mattering are listed too, so that the list also serves rounded data.
 _ROOM = 0.01
@@ -78,7 +78,7 @@ def condense(prepared: PreparedModel, column: int) -> Condensed | None:
     worthwhile = costs.is_worth_condensing(*prepared.model.exog.shape)
     if not (worthwhile and (rates := rates_of(prepared, column))):
         return None
-    needed = first_order_count(rates.margin, rates.first_order)
+    needed = most_harmful(rates.margin, rates.first_order)[1]
     for stretch in (1.05, 1.5):
         listing = _listing(rates, math.ceil(stretch * needed) + 3)
         if not (listing and (problem := rates.problem(listing))):

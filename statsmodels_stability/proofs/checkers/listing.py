@@ -64,7 +64,7 @@ class Rates:
             return None
         moves = (self._largest_pulls(k) + error * len(self._factors.triangle)) / floor
 
-        def widths(rows: Ints | slice) -> Floats:
+        def widths(rows: Ints) -> Floats:
             squares, (x, y) = self._pulls(rows)
             # The rounding in a row is relative to that row's own length.
             blur = 10 * error / floor * self._factors.row_sizes[rows]

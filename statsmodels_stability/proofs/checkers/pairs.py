@@ -33,7 +33,8 @@ class Pairs:
         self._step = max(8, _BLOCK // len(features))
         self._lengths = row_squares(self._features).astype(np.float64) ** (1 if squared else 0.5)
         # Single precision errs by a few ulps a term, relative to the product of the lengths.
-        self._errors = 3e-7 * (features.shape[1] + 4) * self._lengths * self._lengths.max()
+        self._precision = 3e-7 * (features.shape[1] + 4)
+        self._errors = self._precision * self._lengths * self._lengths.max()
 
     def sums(self, units: Ints, k: int) -> tuple[Floats, Floats]:
         """For some units: the sum, and its `k`th term."""
@@ -63,7 +64,7 @@ class Pairs:
         count = len(self._features)
         if count < max(1000, 5 * k, 2 * len(wanted)) or not self._squared:
             return self.all_sums(k)
-        leverage = self._lengths * (1 + 3e-7 * (self._features.shape[1] + 4)) + 1e-30
+        leverage = self._lengths * (1 + self._precision) + 1e-30
         top, exact = top_sum(leverage, k), np.zeros(count, dtype=bool)
         sums, slopes = leverage * top, np.zeros(count)
         for units in np.array_split(largest(leverage, count), 1 + count // max(k, 200)):

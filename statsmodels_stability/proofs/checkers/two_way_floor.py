@@ -36,7 +36,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, Partition, row_squares, top_sum
+from ...design.arrays import Floats, Ints, Partition, row_squares, running_top, top_sum
 from ...design.dummies import dummy_families, dummy_supports
 from ...design.problem import SAFETY, Problem
 from ...design.span import NOISE, Basis
@@ -86,9 +86,7 @@ class Crossing:
 
     def running_top(self, values: Floats) -> Floats:
         """For each period, the largest sums of at most 0, 1, 2, ... of its values."""
-        padded = np.append(np.maximum(values, 0), 0.0)[self.rows_by_period]
-        sums = np.cumsum(np.sort(padded, axis=1)[:, ::-1], axis=1)
-        return np.hstack([np.zeros((len(sums), 1)), sums])
+        return running_top(np.append(np.maximum(values, 0), 0.0)[self.rows_by_period])
 
 
 def crossing_of(problem: Problem) -> Crossing | None:

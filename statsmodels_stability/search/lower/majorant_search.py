@@ -7,7 +7,7 @@ The iteration is a fixed point of the semidefinite relaxation. With `z = linear 
 
 import numpy as np
 
-from ...design.arrays import Floats, largest
+from ...design.arrays import Floats, kth_largest, largest
 
 _LARGE = 20_000
 
@@ -77,7 +77,7 @@ def threshold(scores: Floats, variance: Floats, k: int, price: float | None) -> 
     """The price at which the centre sums to `k`, by safeguarded Newton steps."""
     count = len(scores)
     if price is None:
-        price = float(np.partition(scores, count - k)[count - k])
+        price = float(kth_largest(scores, k))
     low, high = 0.0, float(scores.max() + np.sqrt(variance).sum() / k) + 1e-30
     for _ in range(30):
         price = min(max(price, low), high)

@@ -36,7 +36,7 @@ class ScoreSearch(Climb):
         self._condition = condition
         self._designs: dict[tuple[bool, bool], tuple[ScoreDesign, FloorLadder]] = {}
         # Those of a search on the same problem, whose floors can serve again.
-        self._earlier = self._designs
+        self._earlier: dict[tuple[bool, bool], tuple[ScoreDesign, FloorLadder]] = {}
         self.centre: Floats = np.zeros(condition.problem.n_units)
         self.multipliers: Multipliers | None = None
         self._majorant: Majorant | None = None

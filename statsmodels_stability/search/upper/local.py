@@ -30,9 +30,10 @@ def _enough(value: float, harm: Floats) -> int:
     return count
 
 
-def first_order_count(value: float, harm: Floats) -> int:
-    """How many of the most harmful units it takes to add up to `value`."""
-    return _needed(value, -harm[largest(harm, _enough(value, harm))]) + 1
+def most_harmful(value: float, harm: Floats) -> tuple[Ints, int]:
+    """Ample units in order of harm, and how many of them it takes to add up to `value`."""
+    order = largest(harm, _enough(value, harm))
+    return order, _needed(value, -harm[order]) + 1
 
 
 class LocalSearch:
@@ -72,8 +73,7 @@ class LocalSearch:
             harm = np.nan_to_num(problem.per_unit(self.objective.changes(sweep)) * (1 - 2 * kept))
             harm[~problem.droppable] = 0.0
             start = value + float(harm[sweep.dropped].sum())
-            order = largest(harm, _enough(start, harm))
-            size = _needed(start, -harm[order]) + 1
+            order, size = most_harmful(start, harm)
             # Once the set has stopped moving, go a little further until it is past zero.
             size = min(size, 3 * sweep.count + 1000 if turn else size) + max(turn - 3, 0) ** 2
             if best and size >= best.count - best.count // 2000:
