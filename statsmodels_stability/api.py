@@ -1,27 +1,47 @@
 """The front door: check the arguments, run the audits and build the records."""
 
+import inspect
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from .arguments import check_execution, chosen_counts, chosen_questions
-from .models.libraries import identity, read_model
+from .models.libraries import identity, read_model, state_of
 from .models.prepared import PreparedModel
+from .report.wording import MISTAKEN_ERRORS
 from .results.stability_range import StabilityRange
 from .results.stability_results import StabilityResults
-from .support.settings import checked_settings
+from .support.settings import Settings, checked_settings
 
 # Audits are kept beside the results, not on them, so that saved results load without this package.
-_AUDITS: WeakKeyDictionary[Any, dict[Any, StabilityResults]] = WeakKeyDictionary()
+# Each has the state that the results were in, since methods such as pyfixest's `vcov` change it.
+_AUDITS: WeakKeyDictionary[Any, dict[Any, tuple[bytes, StabilityResults]]] = WeakKeyDictionary()
 
 
 def audits_of(results: Any) -> list[StabilityResults]:
     """Every coefficient's latest record, by question. Those with one target are adjacent."""
-    audits = _AUDITS.get(identity(results), {})
+    audits = _current(results)
     targets = list(dict.fromkeys(question[0] for question in audits))
     return [audits[key] for key in sorted(audits, key=lambda q: targets.index(q[0]))]
+
+
+def _current(results: Any) -> dict[Any, StabilityResults]:
+    return {
+        question: audit
+        for question, (state, audit) in _AUDITS.get(identity(results), {}).items()
+        if state == state_of(results, audit._settings.is_test)
+    }
+
+
+def _remember(results: Any, audit: StabilityResults) -> None:
+    earlier = _current(results).get(audit._question)
+    _AUDITS.setdefault(identity(results), {})[audit._question] = (
+        state_of(results, audit._settings.is_test),
+        earlier._joined(audit) if earlier else audit,
+    )
 
 
 def finite_sample_stability(
@@ -66,7 +86,7 @@ def finite_sample_stability(
         A column of the model's data, or one label a row. Whole groups are then dropped and counted.
     protect : array_like of bool, str or list, optional
         What may not be dropped: a mask, the name of a boolean column, or labels of rows or, with
-        `groups`, of groups.
+        `groups`, of groups. pyfixest keeps no index, so its rows are labelled by their positions.
     effort : float
         Scales the budget of counted work for each coefficient. More never loosens a bound.
     gap : float
@@ -103,24 +123,46 @@ def finite_sample_stability(
     >>> record.lower <= record.upper == len(record.dropped)
     True
     """
+    audit = run_audit(
+        results,
+        params,
+        target=target,
+        value=value,
+        alpha=alpha,
+        contrasts=contrasts,
+        groups=groups,
+        protect=protect,
+        effort=effort,
+        gap=gap,
+        time_limit=time_limit,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    _remember(results, audit)
+    return audit
+
+
+def run_audit(results: Any, params: Any, **given: Any) -> StabilityResults:
+    """`finite_sample_stability`, without a trace in the results' summary."""
+    call = inspect.signature(finite_sample_stability).bind(results, params, **given)
+    call.apply_defaults()
+    options, started = call.arguments, time.time()
+    settings = checked_settings(*(options[field.name] for field in fields(Settings)))
+    check_execution(options["n_jobs"], options["progress"])
+    model = read_model(results, settings.is_test)
+    prepared = PreparedModel(model, settings, options["groups"], options["protect"])
+    questions = chosen_questions(params, options["contrasts"], prepared)
+
     # These load the searches and SCIP, which neither the import nor `verify` should.
-    from .results.building import MISTAKEN_ERRORS, build_record
+    from .results.building import build_record
     from .search.many_coefficients import run_audits
 
-    started = time.time()
-    settings = checked_settings(target, value, alpha, effort, gap, time_limit)
-    check_execution(n_jobs, progress)
-    prepared = PreparedModel(read_model(results, settings.is_test), settings, groups, protect)
-    questions = chosen_questions(params, contrasts, prepared)
-    found = run_audits(questions, started, int(n_jobs), progress)
+    found = run_audits(questions, started, int(options["n_jobs"]), options["progress"])
     records = [build_record(*pair) for pair in zip(questions, found, strict=True)]
     for record in records:
-        if MISTAKEN_ERRORS in record.note:
-            warnings.warn(f"{record.name}: {record.note}", stacklevel=2)
-    audit = StabilityResults(records, settings)
-    kept, question = _AUDITS.setdefault(identity(results), {}), audit._question
-    kept[question] = kept[question]._joined(audit) if question in kept else audit
-    return audit
+        if record._scope.mistaken_errors and MISTAKEN_ERRORS in record.note:
+            warnings.warn(f"{record.name}: {record.note}", stacklevel=3)
+    return StabilityResults(records, settings)
 
 
 def finite_sample_range(
@@ -155,7 +197,7 @@ def finite_sample_range(
         A column of the model's data, or one label a row. Whole groups are then dropped and counted.
     protect : array_like of bool, str or list, optional
         What may not be dropped: a mask, the name of a boolean column, or labels of rows or, with
-        `groups`, of groups.
+        `groups`, of groups. pyfixest keeps no index, so its rows are labelled by their positions.
     effort : float
         Scales the budget of counted work for each end.
     time_limit : float, optional
@@ -185,19 +227,22 @@ def finite_sample_range(
     >>> bool(ends.proved_low <= ends.found_low < ends.estimate)
     True
     """
-    from .results.building import build_ranges
-    from .search.many_coefficients import run_ranges
-
     started = time.time()
     settings = checked_settings("sign", 0.0, 0.05, effort, 0.01, time_limit)
     check_execution(n_jobs, progress)
     prepared = PreparedModel(read_model(results, False), settings, groups, protect)
     questions = chosen_questions(params, contrasts, prepared)
     counts = chosen_counts(drop, prepared.n_droppable)
+
+    from .results.building import build_ranges, range_notes
+    from .search.many_coefficients import run_ranges
+
     found = run_ranges(questions, counts, started, int(n_jobs), progress)
     records = [
         record
         for question, answer in zip(questions, found, strict=True)
         for record in build_ranges(question, counts, *answer)
     ]
-    return StabilityRange(records, settings, prepared.n_droppable, prepared)
+    return StabilityRange(
+        records, settings, prepared.n_droppable, prepared, range_notes(prepared, records)
+    )

@@ -75,7 +75,7 @@ def _chosen_columns(params: Any, model: FittedModel) -> list[int]:
             warnings.warn(
                 f"`params`: {params} is read as positions. For a linear combination with these "
                 "weights, pass it as `contrasts=`.",
-                stacklevel=4,
+                stacklevel=5,
             )
         if not columns:
             raise ValueError("`params` is empty. Name a coefficient, or pass None for the default.")
@@ -103,6 +103,6 @@ def _column(param: Any, names: list[str], labels: list[Any]) -> int:
         warnings.warn(
             f"`params`: {param} is read as a position, which holds {names[column]!r}. For the "
             f"column labelled {param}, pass '{param}'.",
-            stacklevel=6,
+            stacklevel=7,
         )
     return column

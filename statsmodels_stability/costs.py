@@ -25,6 +25,11 @@ def budget(problem: Problem, effort: float, gap: float) -> float:
     return effort * (BASE_BUDGET + pairs + 40 * refit(problem)) * (1 if gap else EXACT_EFFORT)
 
 
+def first_witness_budget(problem: Problem) -> float:
+    """Whatever the effort. Greedy removal normally takes a small part of it."""
+    return 10 * budget(problem, 1, 1)
+
+
 def range_budget(problem: Problem, effort: float) -> float:
     """For one end of a range at one count."""
     return effort * (4e8 + 15 * refit(problem))

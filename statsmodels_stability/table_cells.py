@@ -1,18 +1,20 @@
 """The labels and cells of stability rows, with each model audited once. Cells need no escaping."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from .api import audits_of, finite_sample_stability
+from .api import audits_of, run_audit
 from .models.contrasts import resolve_contrasts
-from .models.libraries import auditable_names, identity
+from .models.libraries import auditable_names, identity, models_in, state_of
 from .report import wording
 from .results.coefficient_stability import CoefficientStability
+from .support.refusal import RefusedFit
 from .support.suggestions import suggestion
+
+_Records = dict[str, CoefficientStability]
 
 
 class Cells:
@@ -23,7 +25,7 @@ class Cells:
         self._contrasts = _named(options.get("contrasts"))
         self._params = [] if params is None and self._contrasts else _names(params)
         self.names = list(dict.fromkeys([*self._params, *self._contrasts]))
-        self._found: WeakKeyDictionary[Any, dict[str, CoefficientStability]] = WeakKeyDictionary()
+        self._found: WeakKeyDictionary[Any, tuple[bytes, _Records]] = WeakKeyDictionary()
 
     def rows(
         self, labels: Mapping[str, str] | None, unit: str | None, percent: bool
@@ -49,7 +51,8 @@ class Cells:
         self, models: Any, labels: Mapping[str, str] | None, unit: str | None, percent: bool
     ) -> dict[str, list[str]]:
         models = models.values() if isinstance(models, Mapping) else models
-        models = list(models) if isinstance(models, Iterable) else [models]
+        models = models if isinstance(models, Iterable) else [models]
+        models = [model for given in models for model in models_in(given)]
         known = dict.fromkeys(name for model in models for name in auditable_names(model))
         for name in self.names:
             if not any(self._has(auditable_names(model), name) for model in models):
@@ -84,12 +87,14 @@ class Cells:
             )
         if not (names and self._has(names, name)):
             return ""
-        if identity(model) not in self._found:
-            self._found[identity(model)] = self._records(model, names)
-        return wording.cell(self._found[identity(model)][name], percent)
+        key, state = identity(model), state_of(model, self._options.get("target", "sign") != "sign")
+        if key not in self._found or self._found[key][0] != state:
+            self._found[key] = state, self._records(model, names)
+        record = self._found[key][1].get(name)
+        return wording.cell(record, percent) if record else ""
 
-    def _records(self, model: Any, names: list[str]) -> dict[str, CoefficientStability]:
-        records: dict[str, CoefficientStability] = {}
+    def _records(self, model: Any, names: list[str]) -> _Records:
+        records: _Records = {}
         for audit in audits_of(model):
             if audit._answers(self._options):
                 records |= {
@@ -98,13 +103,13 @@ class Cells:
         missing = [name for name in self._params if name in names and name not in records]
         contrasts = {n: c for n, c in self._contrasts.items() if self._has(names, n)}
         if missing or contrasts:
-            # On a copy, so that making a table does not change the model's summary.
-            records |= finite_sample_stability(
-                copy.copy(identity(model)),
-                missing or None,
-                contrasts=contrasts or None,
-                **self._options,
-            )
+            try:
+                records |= run_audit(
+                    model, missing or None, contrasts=contrasts or None, **self._options
+                )
+            except RefusedFit as error:
+                message = f"A fit cannot be audited, so its stability cells are empty. {error}"
+                warnings.warn(message, stacklevel=2)
         return records
 
 

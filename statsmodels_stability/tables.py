@@ -71,7 +71,7 @@ def stability_rows(
     Parameters
     ----------
     models : iterable of results
-        The table's models, in order.
+        The table's models, in order. pyfixest's `FixestMulti` counts as each of its models.
     params : str or list of str, optional
         The coefficients, as in `stability_info`.
     markup : {"text", "html", "latex"}

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Floats, Ints, Partition, ratio
+from .arrays import Floats, Ints, Partition, column_norms, ratio
 from .dummies import constant_columns
-from .span import Basis, Span
+from .span import Basis, Span, independent_columns
 
 # The sets after the largest are written as dummies if they have few levels, or few entries.
 _FEW_LEVELS, _MOST_LEVELS, _MOST_ENTRIES = 32, 1000, 2e7
@@ -36,6 +36,32 @@ class Effects:
         if not self.others:
             return int(np.count_nonzero(self.block.total(kept)))
         return self.span(np.zeros((len(kept), 0)), kept).basis.rank
+
+
+def redundant_columns(matrix: Floats, codes: Ints | None, rows: Ints) -> Ints:
+    """The columns that add nothing, on these rows, to any effects and to the later columns.
+
+    So of a full set of dummies it names the first, which a formula would make the reference.
+    An intercept of the whole sample is never named.
+    """
+    constant = constant_columns(matrix)
+    order = np.r_[np.flatnonzero(constant), np.flatnonzero(~constant)[::-1]]
+    columns = matrix[np.ix_(rows, order)]
+    magnitudes = column_norms(columns)
+    if codes is not None:
+        span = Effects(codes[rows]).span(columns[:, :0], np.ones(len(rows)))
+        columns, magnitudes = span.basis.residual(columns), 100 * magnitudes
+    redundant = np.delete(order, independent_columns(columns, magnitudes))
+    return np.sort(redundant[~constant[redundant]])
+
+
+def without_singletons(codes: Ints, rows: Ints) -> Ints:
+    """The rows that are left once those alone in a level have gone, repeatedly."""
+    while True:
+        shared = np.all([np.bincount(own)[own] > 1 for own in codes[rows].T], axis=0)
+        if shared.all():
+            return rows
+        rows = rows[shared]
 
 
 class AbsorbedDesign:

@@ -117,10 +117,11 @@ def orthonormalise(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]
     return pivoted_qr(columns, magnitudes)[:2]
 
 
-def independent_columns(matrix: Floats) -> Ints:
-    """The columns that are not combinations of earlier ones."""
+def independent_columns(matrix: Floats, magnitudes: Floats | None = None) -> Ints:
+    """The columns that are not combinations of earlier ones, to the rounding of `magnitudes`."""
     basis, chosen = np.zeros((len(matrix), 0)), []
-    for index, column in enumerate(ratio(matrix, column_norms(matrix)).T):
+    magnitudes = column_norms(matrix) if magnitudes is None else magnitudes
+    for index, column in enumerate(ratio(matrix, magnitudes).T):
         for _ in range(2):
             column = column - basis @ (column @ basis)
         if (length := np.linalg.norm(column)) > 100 * NOISE:

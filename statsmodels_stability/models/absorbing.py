@@ -1,6 +1,8 @@
 """What the adapters of libraries that absorb fixed effects have in common."""
 
 import math
+import re
+import sys
 from abc import abstractmethod
 from typing import Any, ClassVar
 
@@ -8,13 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..design.arrays import Floats, Ints
+from ..design.effects import without_singletons
 from ..design.inference import Printed
 from ..support.process import silenced
-from .fitted import FAILED, FittedModel, Subsample
+from .fitted import FAILED, FittedModel, Refit, Subsample
 
 
 def comes_from(results: Any, library: str) -> bool:
     return any(kind.__module__.split(".")[0] == library for kind in type(results).__mro__)
+
+
+def release_of(library: str) -> tuple[int, ...]:
+    """The first two numbers of a loaded library's version."""
+    return tuple(map(int, re.findall(r"\d+", getattr(sys.modules[library], "__version__", ""))[:2]))
 
 
 def codes_of(columns: Any) -> Ints | None:
@@ -39,8 +47,26 @@ class AbsorbingFit(FittedModel):
     """Reads every printed figure from the library's coefficients and covariance matrix."""
 
     pickled: ClassVar[tuple[str, ...]] = (*FittedModel.pickled, "effects", "call", "matrix", "df")
+    # The oldest and the newest release of the library that are tested.
+    releases: ClassVar[tuple[tuple[int, int], tuple[int, int]]]
     matrix: Floats
     df: float
+
+    @classmethod
+    def version_remark(cls) -> str:
+        oldest, newest = cls.releases
+        if oldest <= (release := release_of(cls.library)) <= newest:
+            return ""
+        own, *ends = (".".join(map(str, numbers)) for numbers in (release, oldest, newest))
+        return (
+            f"The cause may be {cls.library} {own}, since only {' to '.join(dict.fromkeys(ends))} "
+            "is supported. Fit with that."
+        )
+
+    @classmethod
+    def state_of(cls, results: Any, tested: bool) -> bytes:
+        test = np.append(*cls.test_of(results)).tobytes() if tested else b""
+        return super().state_of(results, tested) + test
 
     @staticmethod
     @abstractmethod
@@ -54,10 +80,29 @@ class AbsorbingFit(FittedModel):
         self.matrix, self.df = self.test_of(results) if tested else (np.zeros((0, 0)), math.nan)
         self.printed = _printed(self.params, self.matrix, self.df) if tested else []
 
-    def _refitted(self, kept: Subsample) -> tuple[Floats, Floats, float, Ints] | None:
+    def leaves_only_singletons(self, kept: Subsample) -> bool:
+        return self.effects is not None and not len(without_singletons(self.effects, kept.rows))
+
+    def refit(self, kept: Subsample, quick: bool = False) -> Refit:
+        # Compiled demeaners do not raise on an empty sample: they end the process, or never return.
+        if not len(kept.rows):
+            raise ValueError("Every row is dropped, so there is nothing left to refit.")
+        if self.leaves_only_singletons(kept):
+            raise ValueError(
+                "The fixed effects fit every remaining row exactly, so there is nothing left to "
+                "refit. Use `protect=` to ask about sets that leave the coefficient identified."
+            )
+        results = self.call_library(kept, quick)
+        return Refit(results, positions_in(self.names, self.coefficient_names(results)))
+
+    @abstractmethod
+    def call_library(self, kept: Subsample, quick: bool) -> Any:
+        """The results on a subsample that `refit` has checked. `quick` is as in `printed_on`."""
+
+    def _refitted(self, kept: Subsample, quick: bool) -> tuple[Floats, Floats, float, Ints] | None:
         with silenced():
             try:
-                results, positions = self.refit(kept)
+                results, positions = self.refit(kept, quick)
                 return self.params_of(results), *self.test_of(results), positions
             except ImportError:
                 raise
@@ -65,14 +110,14 @@ class AbsorbingFit(FittedModel):
                 return None
 
     def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
-        if (found := self._refitted(kept)) is None:
+        if (found := self._refitted(kept, quick)) is None:
             return [FAILED] * len(self.names)
         figures = [*_printed(*found[:3]), FAILED]
         return [figures[position] for position in found[3]]
 
-    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+    def printed_for(self, kept: Subsample | None, weights: Floats, quick: bool = True) -> Printed:
         own = self.params, self.matrix, self.df, np.arange(len(self.names))
-        found, used = own if kept is None else self._refitted(kept), np.flatnonzero(weights)
+        found, used = own if kept is None else self._refitted(kept, quick), np.flatnonzero(weights)
         if found is None or (found[3][used] < 0).any():
             return FAILED
         (params, matrix, df, positions), weights = found, weights[used]

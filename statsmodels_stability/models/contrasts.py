@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.arrays import Floats
+from ..support.suggestions import suggestion
 from .statsmodels.constraints import linear_combinations
 from .views import Contrast
 
@@ -46,7 +47,7 @@ def _contrasts(given: Any, names: list[str], value: float) -> Iterator[Contrast]
             bare = bare.replace(name, "")
         parts = bare.split(",") if bare.count(",") + 1 == len(sides) else [bare] * len(sides)
         for row, side, part in zip(weights, sides.tolist(), parts, strict=True):
-            name = given.strip() if len(sides) == 1 else _written(row, names)
+            name = given.strip() if len(sides) == 1 else written(row, names)
             yield Contrast(name, row, side + 0.0 if side or "=" in part else value)
     elif isinstance(given, list | tuple) and any(isinstance(part, str) for part in given):
         for part in given:
@@ -54,18 +55,36 @@ def _contrasts(given: Any, names: list[str], value: float) -> Iterator[Contrast]
     else:
         paired = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
         paired = paired and np.shape(given[0]) != np.shape(given[1])
+        paired = paired and not all(isinstance(part, pd.Series) for part in given)
         weights = _weights(given[0] if paired else given, names)
         sides = np.ravel(given[1] if paired else value).astype(float)
         if len(sides) not in (1, len(weights)):
             raise ValueError("`contrasts` needs one right-hand side for each row of weights.")
         for row, side in zip(weights, np.resize(sides, len(weights)).tolist(), strict=True):
-            yield Contrast(_written(row, names), row, side)
+            yield Contrast(written(row, names), row, side)
+
+
+def _by_label(given: Any, names: list[str]) -> Any:
+    """Labelled weights in the order of the coefficients. A bare range of labels says nothing."""
+    if isinstance(given, list | tuple) and any(isinstance(row, pd.Series) for row in given):
+        return [np.ravel(_by_label(row, names)) for row in given]
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    frame = given.to_frame().T if isinstance(given, pd.Series) else given
+    labels = [str(label) for label in frame.columns]
+    unknown = [label for label in labels if label not in names]
+    if labels == names or (unknown and list(frame.columns) == list(range(len(labels)))):
+        return frame
+    if unknown:
+        hint = suggestion(unknown[0], names)
+        raise ValueError(f"`contrasts`: the model has no coefficient {unknown[0]!r}. {hint}")
+    if any(max(labels.count(label), names.count(label)) > 1 for label in labels):
+        raise ValueError("`contrasts`: a label repeats. Give one weight for each coefficient.")
+    return frame.set_axis(labels, axis=1).reindex(columns=names, fill_value=0)
 
 
 def _weights(given: Any, names: list[str]) -> Floats:
-    if isinstance(given, pd.Series | pd.DataFrame):
-        frame = given.to_frame().T if isinstance(given, pd.Series) else given
-        given = frame.reindex(columns=names, fill_value=0) if set(frame) <= set(names) else frame
+    given = _by_label(given, names)
     try:
         weights = np.array(given, dtype=float, ndmin=2)
     except (TypeError, ValueError):
@@ -81,7 +100,7 @@ def _weights(given: Any, names: list[str]) -> Floats:
     return weights.reshape(-1, len(names))
 
 
-def _written(weights: Floats, names: list[str]) -> str:
+def written(weights: Floats, names: list[str]) -> str:
     terms = [
         ("- " if weight < 0 else "+ ") + (f"{abs(weight):g}*" if abs(weight) != 1 else "") + name
         for weight, name in zip(weights, names, strict=True)

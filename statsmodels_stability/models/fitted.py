@@ -1,6 +1,7 @@
 """The interface between a regression library and everything else."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -63,6 +64,12 @@ class FittedModel(ABC):
         The estimator, formula, weights and covariance, in words.
     printed
         The results' own figures, if they were read for a test.
+    held
+        The terms that may depend on other rows, and that an audit holds as fitted.
+    remarks
+        What every record of this fit should say.
+    rounding_varies
+        Whether the library rounds the same call differently from one process to the next.
     """
 
     library: ClassVar[str]
@@ -89,6 +96,9 @@ class FittedModel(ABC):
     call: dict[str, str]
     terms: list[Term]
     printed: list[Printed]
+    held: Sequence[str] = ()
+    remarks: Sequence[str] = ()
+    rounding_varies = False
 
     @abstractmethod
     def __init__(self, results: Any, tested: bool) -> None:
@@ -114,6 +124,21 @@ class FittedModel(ABC):
         """The coefficients of some results from this library."""
         return np.asarray(results.params)
 
+    @staticmethod
+    def models_in(results: Any) -> list[Any]:
+        """The fits that an object of this library holds."""
+        return [results]
+
+    @classmethod
+    def version_remark(cls) -> str:
+        """For a refusal, if the library's release is not one that is tested."""
+        return ""
+
+    @classmethod
+    def state_of(cls, results: Any, tested: bool) -> bytes:
+        """The figures that an audit is about, which some methods of the results change."""
+        return np.asarray(cls.params_of(results), dtype=float).tobytes()
+
     @abstractmethod
     def covariance(self) -> Covariance:
         """The fit's test. Raises ValueError if it cannot be redone on other rows."""
@@ -129,12 +154,19 @@ class FittedModel(ABC):
         Unless `quick`, it must also round as the user's own call would.
         """
 
-    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+    def printed_for(self, kept: Subsample | None, weights: Floats, quick: bool = True) -> Printed:
         """The library's test of `weights @ params`, on a refit unless `kept` is None.
 
         NaN if that fails, or if it lacks a column whose weight is not zero.
         """
         raise NotImplementedError
+
+    def rerun_notes(self, kept: Subsample, identified: bool) -> list[str]:
+        """Where the user's own call on a subsample would raise, or differ from `refit`.
+
+        Raises ValueError if it rebuilds a column that must not be held as fitted.
+        """
+        return []
 
     @cached_property
     def levels(self) -> Levels | None:

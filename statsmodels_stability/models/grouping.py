@@ -46,7 +46,8 @@ def resolve_groups(groups: Any, model: FittedModel) -> Grouping:
         given = pd.Series(groups)
         order = getattr(model.table, "index", given.index)
         if isinstance(groups, pd.Series) and given.index.is_unique and len(order) == len(given):
-            given = given.reindex(order) if order.isin(given.index).all() else given
+            places = given.index.to_flat_index().get_indexer(order.to_flat_index())
+            given = given.iloc[places] if (places >= 0).all() else given
         lost = distinct.get_indexer(pd.Index(given.iloc[model.lost], tupleize_cols=False))
     return Grouping(codes, distinct, column, lost)
 
@@ -119,8 +120,10 @@ def aligned_with_rows(groups: Any, model: FittedModel, argument: str) -> pd.Seri
         complete = labels.iloc[np.delete(np.arange(len(labels)), missing)]
     if len(complete) == len(fitted) and (not indexed or complete.index.equals(fitted)):
         return complete
-    if indexed and labels.index.is_unique and fitted.isin(labels.index).all():
-        return labels.reindex(fitted)
+    if indexed and labels.index.is_unique:
+        places = labels.index.to_flat_index().get_indexer(fitted.to_flat_index())
+        if (places >= 0).all():
+            return labels.iloc[places].set_axis(fitted)
     if len(complete) == len(fitted) and labels.index.equals(pd.RangeIndex(len(labels))):
         return complete  # A bare range says nothing about the rows.
     raise ValueError(

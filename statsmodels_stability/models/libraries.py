@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..support.refusal import refusing
 from .fitted import FittedModel
 from .linearmodels.adapter import LinearmodelsFit
 from .pyfixest.adapter import PyfixestFit
@@ -16,7 +17,22 @@ def adapter_for(results: Any) -> type[FittedModel]:
 
 
 def read_model(results: Any, tested: bool) -> FittedModel:
-    return adapter_for(results)(results, tested)
+    adapter = adapter_for(results)
+    with refusing(remark := adapter.version_remark()):
+        try:
+            return adapter(results, tested)
+        except (AttributeError, ImportError) as error:  # Adapters read private names.
+            if not remark:
+                raise
+            raise TypeError(f"These results cannot be read ({error}). {remark}") from None
+
+
+def state_of(results: Any, tested: bool) -> bytes:
+    return adapter_for(results).state_of(results, tested)
+
+
+def models_in(results: Any) -> list[Any]:
+    return adapter_for(results).models_in(results)
 
 
 def identity(results: Any) -> Any:
@@ -27,5 +43,5 @@ def auditable_names(results: Any) -> list[str]:
     """The coefficients' names; none if this kind of model is not covered."""
     try:
         return adapter_for(results).coefficient_names(results)
-    except TypeError:
+    except (TypeError, ValueError):
         return []

@@ -17,6 +17,7 @@ from ..design.inference import Inference, Printed
 from ..design.instruments import Roles, assign_roles
 from ..design.levels import ColumnCount, Levels
 from ..design.problem import Problem
+from ..support.refusal import refusing
 from ..support.settings import Settings
 from .fitted import FittedModel, Subsample
 from .grouping import resolve_groups, units_of_lost_rows
@@ -34,10 +35,13 @@ class PreparedModel:
         self.settings = settings
         # The model as fitted, where this one is about a contrast.
         self.whole: PreparedModel | None = None
+        # Files before format version 4 were proved with the doubt that the results alone gave.
+        self.steady_doubt = True
         self._reprinted: dict[bool, list[Printed]] = {}
         self.roles = Roles([], [])
         if model.instrument is not None:
-            self.roles = assign_roles(model.exog, model.instrument, model.names)
+            with refusing():
+                self.roles = assign_roles(model.exog, model.instrument, model.names)
         self.grouping = None if groups is None else resolve_groups(groups, model)
         self.unit_of_row: Ints = np.full(len(model.endog), -1)
         self.unit_of_row[model.rows] = np.arange(len(model.rows))
@@ -50,7 +54,8 @@ class PreparedModel:
         if protect is not None:
             self.protected = resolve_protection(protect, model, self.grouping, self.unit_of_row)
         self.unit_of_lost = units_of_lost_rows(self.grouping, model)
-        self.inference = self._build_inference() if settings.is_test else None
+        with refusing():
+            self.inference = self._build_inference() if settings.is_test else None
 
     @property
     def n_droppable(self) -> int:
@@ -58,9 +63,21 @@ class PreparedModel:
 
     def pivot(self, contrast: Contrast) -> int:
         """The column that stands for a contrast: if possible, an exogenous one."""
+        self._check_not_normalised(np.flatnonzero(contrast.weights))
         sizes = np.abs(contrast.weights)
         sizes[self.roles.endogenous] *= not np.delete(sizes, self.roles.endogenous).any()
         return int(sizes.argmax())
+
+    def _check_not_normalised(self, columns: Ints) -> None:
+        model = self.model
+        if (
+            model.effects is not None
+            and (constant := constant_columns(model.exog[:, columns])).any()
+        ):
+            raise ValueError(
+                f"Beside fixed effects, {model.names[columns[constant.argmax()]]!r} only reflects "
+                "how they are normalised. Audit another coefficient, or a contrast without it."
+            )
 
     def about(self, contrast: Contrast, column: int) -> "PreparedModel":
         """The same question about a contrast, which takes the place of `column`."""
@@ -68,6 +85,7 @@ class PreparedModel:
         grouping = self.grouping and self.grouping._replace(lost=self.unit_of_lost)
         prepared = PreparedModel(model, replace(self.settings, value=contrast.value), grouping)
         prepared.protected, prepared.whole = self.protected, self
+        prepared.steady_doubt = self.steady_doubt
         return prepared
 
     @property
@@ -120,11 +138,7 @@ class PreparedModel:
 
     def problem(self, column: int) -> Problem:
         model, (endogenous, excluded) = self.model, self.roles
-        if model.effects is not None and constant_columns(model.exog[:, [column]])[0]:
-            raise ValueError(
-                f"Beside fixed effects, {model.names[column]!r} only reflects how they are "
-                "normalised. Audit another coefficient."
-            )
+        self._check_not_normalised(np.array([column]))
         regressors = model.exog[:, [column, *(c for c in endogenous if c != column)]]
         own = None if column in endogenous else self._exogenous.index(column)
         instruments = None
@@ -142,11 +156,15 @@ class PreparedModel:
             self.protected,
         )
 
+    @property
+    def has_mistaken_errors(self) -> bool:
+        """Whether the test is that of statsmodels' cluster errors for a two-stage fit."""
+        test = self.inference
+        return bool(test and test.clusterings and self.roles.endogenous and not test.projected)
+
     def textbook_error(self, column: int) -> float | None:
-        """The right standard error, where statsmodels clusters a two-stage fit wrongly."""
-        if not (self.inference and self.inference.clusterings and self.roles.endogenous):
-            return None
-        if self.inference.projected:
+        """The right standard error, where the fit's own is mistaken."""
+        if not (self.inference and self.has_mistaken_errors):
             return None
         problem = self.problem(column)
         with np.errstate(all="ignore"):

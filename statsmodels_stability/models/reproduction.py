@@ -13,6 +13,8 @@ from .fitted import FittedModel
 # The share by which a library's standard error may be off through rounding, and the least margin.
 TOLERANCE = 1e-3
 LEAST_DOUBT = 1e-7
+# Iterative demeaning stops about this far off on some subsample, however well it did on the whole.
+_DEMEANING_DOUBT = 1e-5
 
 
 def check_estimate(
@@ -34,11 +36,8 @@ def check_estimate(
 
 def check_test(
     model: FittedModel, column: int, estimate: float, own: FreshTest, *figures: Printed
-) -> float:
-    """Return the share of the standard error that the library's rounding puts in doubt.
-
-    `figures` are the results' own, and those of a refit that drops nothing.
-    """
+) -> None:
+    """`figures` are the results' own, and those of a refit that drops nothing."""
     name, (shown, refitted) = model.names[column], figures
     if math.isnan(own.error) or not (math.isfinite(refitted.error) or math.isfinite(shown.error)):
         cause = (
@@ -51,8 +50,9 @@ def check_test(
         raise ValueError(
             f"There is no p-value for {name!r} to audit: {cause}, or audit `target='sign'`."
         )
-    perfect = own.most > 2 * own.least  # The residuals are rounding, and so is the error.
-    noise, distance = (0.0 if perfect else abs(f.error / own.error - 1) for f in (refitted, shown))
+    noise, distance = (_distance(own, printed) for printed in (refitted, shown))
+    if model.rounding_varies:  # The results may come from another process.
+        noise = max(noise, TOLERANCE / 30)
     precise = noise <= TOLERANCE and refitted.df == own.df
     if precise and not (distance <= 1e-6 + 30 * noise and shown.df == own.df):
         raise ValueError(
@@ -69,6 +69,36 @@ def check_test(
             f"The fit's test of {name!r} has lost precision to the scales or near-collinearity "
             "of the columns. Rescale them or drop the redundant ones, and fit again."
         )
-    doubt = 10 * max(distance, 0.0 if perfect else slip / max(own.error, abs(estimate)))
-    # A power of ten, so that another machine's rounding seldom changes it.
-    return LEAST_DOUBT if doubt <= LEAST_DOUBT else 10.0 ** math.ceil(math.log10(doubt))
+
+
+def _is_perfect(own: FreshTest) -> bool:
+    """Whether the residuals are rounding, so that the standard error is too."""
+    return own.most > 2 * own.least
+
+
+def _distance(own: FreshTest, printed: Printed) -> float:
+    return 0.0 if _is_perfect(own) else abs(printed.error / own.error - 1)
+
+
+def doubt_about(estimate: float, own: FreshTest, shown: Printed, steady: Printed | None) -> float:
+    """The share of t that the library's rounding puts in doubt.
+
+    Where `shown` varies between processes, `steady` is a refit that does not. It then sets the
+    doubt, so that the bounds do not vary either, unless `shown` is too far off for that.
+    """
+
+    def rounding(printed: Printed) -> float:
+        slip = abs(printed.estimate - estimate) / max(own.error, abs(estimate), 1e-300)
+        return 0.0 if _is_perfect(own) else max(_distance(own, printed), slip)
+
+    def margin(share: float) -> float:
+        # A power of ten, so that another machine's rounding seldom changes it.
+        return (
+            LEAST_DOUBT if 10 * share <= LEAST_DOUBT else 10.0 ** math.ceil(math.log10(10 * share))
+        )
+
+    if steady and rounding(steady) <= TOLERANCE:
+        doubt = max(margin(rounding(steady)), _DEMEANING_DOUBT)
+        if 2 * rounding(shown) <= doubt:
+            return doubt
+    return margin(rounding(shown))

@@ -18,7 +18,9 @@ class View(FittedModel):
         cached = {k for k, v in vars(FittedModel).items() if isinstance(v, cached_property)}
         vars(self).update({k: v for k, v in vars(base).items() if k not in cached})
         self.base = base
-        vars(self).update(library=base.library, params_of=base.params_of)
+        vars(self).update(
+            library=base.library, params_of=base.params_of, version_remark=base.version_remark
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         # The base knows what it cannot pickle.
@@ -43,6 +45,9 @@ class View(FittedModel):
 
     def refit(self, kept: Subsample) -> Refit:
         return self.base.refit(kept)
+
+    def rerun_notes(self, kept: Subsample, identified: bool) -> list[str]:
+        return self.base.rerun_notes(kept, identified)
 
 
 class Contrast(NamedTuple):
@@ -78,7 +83,7 @@ class Reparametrised(View):
         return [figures if c == self.column else FAILED for c in range(len(self.names))]
 
     def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
-        return self._placed(self.base.printed_for(kept, self.contrast.weights))
+        return self._placed(self.base.printed_for(kept, self.contrast.weights, quick))
 
     def refit(self, kept: Subsample) -> Refit:
         results, positions = self.base.refit(kept)
@@ -133,9 +138,9 @@ class Reordered(View):
         figures = self.base.printed_on(self._in_base(kept), quick)
         return [figures[column] for column in self.order.columns]
 
-    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+    def printed_for(self, kept: Subsample | None, weights: Floats, quick: bool = True) -> Printed:
         kept = kept and self._in_base(kept)
-        return self.base.printed_for(kept, weights[np.argsort(self.order.columns)])
+        return self.base.printed_for(kept, weights[np.argsort(self.order.columns)], quick)
 
     def refit(self, kept: Subsample) -> Refit:
         results, positions = self.base.refit(self._in_base(kept))

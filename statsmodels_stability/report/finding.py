@@ -1,10 +1,30 @@
 """What a report needs to know about one coefficient's audit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 
 from ..design.arrays import Floats, Ints
+
+
+class Scope(NamedTuple):
+    """The parts of a question that a record's public fields leave out.
+
+    Attributes
+    ----------
+    protected, protected_groups
+        How many units may not be dropped, and their labels if they are a few groups.
+    weights
+        A contrast written out, unless its name does that.
+    mistaken_errors
+        Whether the test is one that its library is known to compute wrongly.
+    """
+
+    protected: int = 0
+    protected_groups: tuple[str, ...] = ()
+    weights: str = ""
+    mistaken_errors: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +54,7 @@ class Finding:
     upper_method: str | None
     stopped: str
     note: str
+    _scope: Scope = field(default=Scope(), kw_only=True)
 
     @property
     def exact(self) -> bool:

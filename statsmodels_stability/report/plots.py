@@ -11,6 +11,11 @@ from .canvas import FOUND, MUTED, PROVED, legend_below, panels, plain
 from .finding import Finding
 
 
+def _title(record: Finding) -> str:
+    title = f"Stability: {wording.conclusion(record)}"
+    return plain(wording.titled(title, record.unit, record._scope))
+
+
 def intervals(records: Sequence[Finding], ax: Any) -> Any:
     (ax,) = panels(ax, height=1.8 + 0.35 * len(records))
     first, rows = records[0], np.arange(len(records))
@@ -26,7 +31,7 @@ def intervals(records: Sequence[Finding], ax: Any) -> Any:
     ax.set(xlim=(0, None), ylim=(len(records) - 0.5, -0.5))
     ax.set(
         xlabel=f"% of {wording.units(first)} dropped",
-        title=f"Stability: {wording.conclusion(first)}",
+        title=_title(first),
     )
     legend_below(ax)
     return ax.figure
@@ -74,7 +79,7 @@ def path(record: Finding, counts: Ints, figures: Floats, ax: Any) -> Any:
         ax.plot(counts[-1], record.estimate_after, "D", color=FOUND, label="overturned")
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {plain(record.name)}")
-    ax.set_title(f"Stability: {wording.conclusion(record)}")
+    ax.set_title(_title(record))
     legend_below(ax)
     return ax.figure
 

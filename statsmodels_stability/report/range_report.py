@@ -9,13 +9,16 @@ import pandas as pd
 
 from . import wording
 from .canvas import FOUND, PROVED, legend_below, panels, plain
+from .finding import Scope
 from .table import StabilitySummary
 
 _HEADER = ["", "dropped", "proved low", "found low", "coef", "found high", "proved high"]
 
 
-def section(frame: pd.DataFrame, nobs: int, unit: str, more: Sequence[str]) -> StabilitySummary:
-    units = "observations" if unit == "row" else "groups"
+def section(
+    frame: pd.DataFrame, nobs: int, unit: str, scopes: dict[str, Scope], more: Sequence[str]
+) -> StabilitySummary:
+    pool = wording.sample(nobs, unit, next(iter(scopes.values())))
     rows = [
         [
             str(name),
@@ -27,7 +30,7 @@ def section(frame: pd.DataFrame, nobs: int, unit: str, more: Sequence[str]) -> S
         for name, (count, low, *inner, high) in zip(frame.index, frame.to_numpy(), strict=True)
     ]
     notes = [
-        f"It is proved that dropping up to that many of the {nobs:,} {units}, whichever they are, "
+        f"It is proved that dropping up to that many of {pool}, whichever they are, "
         'leaves the estimate between "proved low" and "proved high". Refitting without a set that '
         'was found gives "found low", and without another "found high".'
     ]
@@ -37,7 +40,9 @@ def section(frame: pd.DataFrame, nobs: int, unit: str, more: Sequence[str]) -> S
             "`protect=` can rule out."
         )
     title = "Finite-Sample Range" + ", dropping groups" * (unit == "group")
-    return StabilitySummary(title, _HEADER, rows, [*notes, *more])
+    return StabilitySummary(
+        title, _HEADER, rows, [*notes, *wording.scope_notes(unit, scopes), *more]
+    )
 
 
 def _outward(value: float, rounded: Any) -> str:
@@ -49,7 +54,7 @@ def _outward(value: float, rounded: Any) -> str:
     return wording.estimate(rounded(value / step) * step)
 
 
-def bands(frame: pd.DataFrame, nobs: int, unit: str, ax: Any) -> Any:
+def bands(frame: pd.DataFrame, nobs: int, unit: str, scope: Scope, ax: Any) -> Any:
     names = list(dict.fromkeys(frame.index))
     if ax is not None and len(names) > 1:
         raise ValueError(f"One `ax` holds one coefficient. Choose it, as in `name={names[0]!r}`.")
@@ -83,6 +88,6 @@ def bands(frame: pd.DataFrame, nobs: int, unit: str, ax: Any) -> Any:
         own.axhline(0, color="black", lw=0.8)
         own.set(ylabel=plain(str(name)), xlim=(0, 1.02 * shares[-1]))
     axes[-1].set_xlabel(f"% of {'observations' if unit == 'row' else 'groups'} dropped")
-    axes[0].set_title("Range of the estimate")
+    axes[0].set_title(plain(wording.titled("Range of the estimate", unit, scope)))
     legend_below(axes[-1])
     return axes[0].figure

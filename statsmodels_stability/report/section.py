@@ -18,7 +18,7 @@ def stability_section(
     if mixed:
         first = replace(first, value=math.nan)
         names = [
-            f"{n} (null {r.value:g})" if r.value and "=" not in n else n
+            f"{n} (null {r.value:g})" if r.value and not n.endswith(f"= {r.value:g}") else n
             for n, r in zip(map(str, names), records, strict=True)
         ]
     title = f"Finite-Sample Stability: {wording.conclusion(first)}"
@@ -30,10 +30,15 @@ def stability_section(
             '"unidentified": the remaining rows cannot separate this coefficient from the others, '
             "which also counts as overturning it."
         )
+    scopes = {str(name): record._scope for name, record in zip(names, records, strict=True)}
+    notes += (derived := wording.scope_notes(first.unit, scopes))
     shared: dict[str, list[str]] = {}
     for name, record in zip(names, records, strict=True):
-        if record.note:
-            shared.setdefault(record.note, []).append(str(name))
+        own = record.note
+        for said in derived:
+            own = own.replace(said, "")
+        if own := " ".join(own.split()):
+            shared.setdefault(own, []).append(str(name))
     notes += [f"{', '.join(affected)}: {note}" for note, affected in shared.items()]
     header = _HEADER if first.target == "sign" else [*_HEADER[:-1], "p after", _HEADER[-1]]
     return StabilitySummary(title, header, rows, [*notes, *more])
@@ -59,10 +64,7 @@ def _cells(record: Finding) -> list[str]:
 
 
 def _explanation(record: Finding, slim: bool) -> str:
-    question = (
-        f"How many of the {record.nobs:,} {wording.units(record)} must be dropped to "
-        f"{wording.overturning(record)}?"
-    )
+    question = wording.question(record)
     if slim:
         return f'{question} At least "must drop" (proved), at most "suffices".'
     return (

@@ -2,19 +2,51 @@
 
 import math
 
-from .finding import Finding
+from .finding import Finding, Scope
 
 # With no character that any format treats specially.
 TABLE_NOTE = (
     "Stability rows give the fewest that must be dropped to overturn the result. A range such as "
     "6 to 7 means that provably no set of fewer than 6 does, and that a set of 7 does. "
     "(u): the set leaves the coefficient unidentified. "
-    "(g): the coefficient is not significant, and the set makes it so."
+    "(g): the coefficient is not significant, and the set makes it so. "
+    "(p): part of the sample is protected, and never dropped. "
+    "(w): the standard errors are known to be wrong."
+)
+MISTAKEN_ERRORS = (
+    "statsmodels' cluster errors for IV2SLS use the regressors where their fitted values belong."
 )
 
 
 def units(record: Finding, count: int = 2) -> str:
     return ("observation" if record.unit == "row" else "group") + "s" * (count != 1)
+
+
+def sample(nobs: int, unit: str, scope: Scope) -> str:
+    """What could be dropped."""
+    kind = "observation" if unit == "row" else "group"
+    return f"the {nobs:,} {'unprotected ' * bool(scope.protected)}{kind}{'s' * (nobs != 1)}"
+
+
+def protection(unit: str, scope: Scope) -> str:
+    """A sentence, if anything is protected."""
+    count, named = scope.protected, ", ".join(scope.protected_groups)
+    subject = f"{count:,} protected {unit}{'s' * (count != 1)}" + f" ({named})" * bool(named)
+    return f"{subject} {'is' if count == 1 else 'are'} never dropped." * bool(count)
+
+
+def scope_notes(unit: str, scopes: dict[str, Scope]) -> list[str]:
+    """For the named coefficients of one table."""
+    shared = next(iter(scopes.values()))
+    notes = [f"{name} is {scope.weights}." for name, scope in scopes.items() if scope.weights]
+    notes += [protection(unit, shared), MISTAKEN_ERRORS * shared.mistaken_errors]
+    return [note for note in notes if note]
+
+
+def titled(title: str, unit: str, scope: Scope) -> str:
+    """A plot's title, which has no notes to carry the rest of the question."""
+    rest = [protection(unit, scope), "The standard errors are wrong." * scope.mistaken_errors]
+    return "\n".join(filter(None, [title, *rest]))
 
 
 def share(count: int, total: int) -> str:
@@ -27,6 +59,7 @@ def cell(record: Finding, percent: bool) -> str:
     """The bounds as a table cell, with no character that any format treats specially."""
     gains = record.target == "significance" and (record.pvalue or 0) >= record.alpha
     mark = " (u)" if record.outcome == "unidentified" else " (g)" if gains else ""
+    mark += " (p)" * bool(record._scope.protected) + " (w)" * record._scope.mistaken_errors
     return _interval(record, percent) + mark
 
 
@@ -82,15 +115,29 @@ def overturning(record: Finding) -> str:
     return f"bring the estimate to or across {_null(record)}"
 
 
+def question(record: Finding) -> str:
+    pool = sample(record.nobs, record.unit, record._scope)
+    return f"How many of {pool} must be dropped to {overturning(record)}?"
+
+
 def sentence(record: Finding) -> str:
-    subject, sample = f"the coefficient on {record.name}", f"the {record.nobs:,} {units(record)}"
+    scope = record._scope
+    caveat = f"The p-values are wrong: {MISTAKEN_ERRORS}" * scope.mistaken_errors
+    return " ".join(filter(None, [_finding(record), protection(record.unit, scope), caveat]))
+
+
+def _finding(record: Finding) -> str:
+    subject, weights = f"the coefficient on {record.name}", record._scope.weights
+    subject += f" (that is, {weights})" * bool(weights)
+    pool = sample(record.nobs, record.unit, record._scope)
     if record.upper == 0:
-        state = "is not identified" if record.outcome == "unidentified" else "equals its null value"
+        state = "equals its null value" + f" of {record.value:g}" * bool(record.value)
+        state = "is not identified" if record.outcome == "unidentified" else state
         return f"On the full sample {subject} {state}, so there is no conclusion to overturn."
     if record.upper is None or (
         1 < record.upper == record.nobs and record.outcome == "unidentified"
     ):
-        missed = f"For {subject}, no proper subset of {sample} was found whose removal would "
+        missed = f"For {subject}, no proper subset of {pool} was found whose removal would "
         missed += overturning(record)
         if record.lower >= record.nobs:
             return f"{missed}; provably, none exists."
@@ -105,9 +152,10 @@ def sentence(record: Finding) -> str:
     if record.pvalue_after is not None:
         effect += f" and its p-value from {record.pvalue:.3g} to {record.pvalue_after:.3g}"
     effect += f" through the {record.route}" if record.route else ""
-    start = f"Dropping {record.upper:,} of {sample} ({share(record.upper, record.nobs)}) {effect}"
+    start = f"Dropping {record.upper:,} of {pool} ({share(record.upper, record.nobs)}) {effect}"
     if record.upper == 1:
-        return f"{start}."
+        is_plain = record.target == "sign" and not record.value
+        return f"{start}." if is_plain else f"{start}, which is enough to {overturning(record)}."
     if record.lower == 1:
         return f"{start}; smaller sets that {overturning(record)} have not been ruled out."
     smaller = "smaller set" if record.exact else f"set of fewer than {record.lower:,}"

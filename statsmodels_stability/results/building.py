@@ -4,15 +4,33 @@ import math
 
 import numpy as np
 
+from ..design.arrays import Ints
 from ..models.prepared import PreparedModel, Question
+from ..models.rerun_notes import held_as_fitted
 from ..proofs.range_end import End
+from ..report.finding import Scope
+from ..report.wording import MISTAKEN_ERRORS, protection
 from ..search.ledger import Bounds
+from ..support.refusal import refusing
 from .coefficient_stability import CoefficientStability
 from .range_record import RangeRecord
+from .scope import scope_of
 
-MISTAKEN_ERRORS = (
-    "statsmodels' cluster errors for IV2SLS use the regressors where their fitted values belong."
-)
+
+def rerun_notes(prepared: PreparedModel, dropped: Ints, identified: bool) -> list[str]:
+    with refusing():
+        return prepared.model.rerun_notes(prepared.subsample(dropped), identified)
+
+
+def model_notes(prepared: PreparedModel) -> list[str]:
+    return [*held_as_fitted(prepared.model.held), *prepared.model.remarks]
+
+
+def range_notes(prepared: PreparedModel, records: list[RangeRecord]) -> list[str]:
+    sets = {end.dropped.tobytes(): end.dropped for r in records for end in (r.low, r.high)}
+    notes = [note for s in sets.values() if len(s) for note in rerun_notes(prepared, s, True)]
+    notes = [note.replace("This set", "A set that was found") for note in notes]
+    return list(dict.fromkeys([*model_notes(prepared), *notes]))
 
 
 def build_ranges(
@@ -41,6 +59,9 @@ def build_record(question: Question, bounds: Bounds) -> CoefficientStability:
     name = prepared.model.names[column]
     fitted = float(prepared.model.params[column])
     agrees = prepared.model.agrees(column, fitted, bounds.estimate)
+    scope = scope_of(prepared, name, question.contrast)
+    # An iterative demeaner stops a little short, which is no loss worth a note.
+    disputed = not prepared.model.agrees(column, fitted, bounds.estimate, 1e-4)
     return CoefficientStability(
         name=name,
         target=settings.target,
@@ -64,7 +85,8 @@ def build_record(question: Question, bounds: Bounds) -> CoefficientStability:
         lower_method=bounds.lower_method,
         upper_method=bounds.upper_method,
         stopped=bounds.stopped,
-        note=" ".join(_notes(prepared, column, bounds, None if agrees else fitted)),
+        note=" ".join(_notes(prepared, column, bounds, scope, fitted if disputed else None)),
+        _scope=scope,
         _column=column,
         _proof=bounds.proof,
         _prepared=prepared,
@@ -73,7 +95,7 @@ def build_record(question: Question, bounds: Bounds) -> CoefficientStability:
 
 
 def _notes(
-    prepared: PreparedModel, column: int, bounds: Bounds, disputed: float | None
+    prepared: PreparedModel, column: int, bounds: Bounds, scope: Scope, disputed: float | None
 ) -> list[str]:
     if math.isnan(bounds.estimate):
         return ["Not identified on the full sample, so there is no conclusion to overturn."]
@@ -97,9 +119,11 @@ def _notes(
         )
     elif bounds.verdict.outcome == "unidentified":
         notes.append("This set only ends identification. Use `protect=` to ask about the rest.")
-    if prepared.protected is not None:
-        count, kind = int(prepared.protected.sum()), "group" if prepared.grouping else "row"
-        notes.append(f"{count:,} protected {kind}{' is' if count == 1 else 's are'} never dropped.")
+    if scope.protected:
+        notes.append(protection("group" if prepared.grouping else "row", scope))
+    if bounds.verdict and bounds.dropped is not None and len(bounds.dropped):
+        notes += rerun_notes(prepared, bounds.dropped, bounds.verdict.outcome != "unidentified")
+    notes += model_notes(prepared)
     if bounds.obstacle and bounds.stopped != "exact" and bounds.lower <= prepared.n_droppable:
         notes.append(bounds.obstacle)
     if bounds.verdict and bounds.verdict.route:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from ..models.prepared import PreparedModel
 from ..models.views import Contrast
 from ..proofs.certificates import Proof
 from ..report import plots, wording
-from ..report.finding import Finding
+from ..report.finding import Finding, Scope
 from .comparison import compare_rows
 from .saving import migration, pickling
 from .saving.proof_format import decode_proof, encode_proof
+from .scope import scope_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,6 +90,11 @@ class CoefficientStability(Finding):
         RegressionResults
             What the user's own call gives on the other rows. Where the coefficient is
             unidentified, statsmodels may still print a number, which means nothing.
+
+        Raises
+        ------
+        ValueError
+            If nothing is left to fit, as when only singletons remain.
 
         Warns
         -----
@@ -199,9 +205,19 @@ class CoefficientStability(Finding):
             return whole
         return whole.about(Contrast(self.name, self._contrast, self.value), self._column)
 
+    def _given(self, whole: PreparedModel) -> "CoefficientStability":
+        """The record with its data, in their labels."""
+        dropped, positions = self.dropped, self.dropped_positions
+        if positions is not None:
+            dropped = whole.labels(np.unique(whole.unit_of_row[positions]))
+        scope = scope_of(whole, self.name, self._contrast)
+        return replace(self, dropped=dropped, _prepared=self._within(whole), _scope=scope)
+
     def _state(self, with_model: bool) -> dict[str, Any]:
+        public = (field.name for field in fields(Finding) if field.name != "_scope")
         return pickling.stamped(
-            fields={field.name: getattr(self, field.name) for field in fields(Finding)},
+            fields={name: getattr(self, name) for name in public},
+            scope=tuple(self._scope),
             column=self._column,
             contrast=self._contrast,
             proof=encode_proof(self._proof),
@@ -216,7 +232,11 @@ class CoefficientStability(Finding):
         pickling.check_version(state)
         own = {"_proof": decode_proof(state["proof"]), "_contrast": state.get("contrast")}
         vars(self).update(state["fields"], _column=state["column"], **own)
-        vars(self).update(_prepared=self._within(pickling.decode_model(state["model"])))
+        whole = pickling.decode_model(state["model"])
+        scope = (
+            scope_of(whole, self.name, self._contrast) if whole else Scope(*state.get("scope", ()))
+        )
+        vars(self).update(_prepared=self._within(whole), _scope=scope)
         self.__post_init__()
 
     def __str__(self) -> str:

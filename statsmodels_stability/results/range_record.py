@@ -1,6 +1,6 @@
 """The range of one estimate at one count, and its check against the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from ..proofs.conclusions.building import conclusion_about
 from ..proofs.lower_bound import NotProved
 from ..proofs.range_end import End, check_proved_end
 from ..support.process import one_thread
-from .verification import check_estimate_is, check_set, question_of
+from .saving.provenance import Match
+from .verification import check_estimate_is, check_labels, check_set, question_of, refutation
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +31,17 @@ class RangeRecord:
     labels: tuple[pd.Index, ...]
     positions: tuple[Ints, ...]
 
+    def given(self, whole: PreparedModel) -> "RangeRecord":
+        """The record in the labels of these data."""
+        units = (np.unique(whole.unit_of_row[positions]) for positions in self.positions)
+        return replace(self, labels=tuple(map(whole.labels, units)))
 
-def check_range(record: RangeRecord, whole: PreparedModel, nobs: int, effort: float) -> None:
+
+def check_range(record: RangeRecord, match: Match, nobs: int, effort: float) -> bool:
+    """Return whether its sets have other labels in these data."""
+    subject = f"The range of {record.name!r}"
     try:
-        prepared = question_of(whole, record.name, record.column, record.contrast, 0.0)
+        prepared = question_of(match.prepared, record.name, record.column, record.contrast, 0.0)
         if nobs != prepared.n_droppable:
             raise NotProved(f"there are {prepared.n_droppable} units, not {nobs}")
         with one_thread(), np.errstate(all="ignore"):
@@ -56,7 +64,6 @@ def check_range(record: RangeRecord, whole: PreparedModel, nobs: int, effort: fl
             if isinstance(error, TooMuchWork)
             else error
         )
-        raise ValueError(
-            f"The range of {record.name!r} does not follow from the data: {reason}. "
-            "Do not rely on it; compute the range again."
-        ) from None
+        raise refutation(subject, reason, match.identical) from None
+    pairs = zip(record.labels, record.given(match.prepared).labels, strict=True)
+    return any([check_labels(subject, *pair, match) for pair in pairs])

@@ -13,7 +13,8 @@ from ..support.settings import Settings, number
 from ..support.suggestions import suggestion
 from .range_record import RangeRecord, check_range
 from .saving import pickling, provenance, range_format
-from .verification import StabilityVerification
+from .scope import scope_of
+from .verification import StabilityVerification, data_notes
 
 _COLUMNS = ["dropped", "proved_low", "found_low", "estimate", "found_high", "proved_high"]
 
@@ -37,7 +38,10 @@ class StabilityRange:
         settings: Settings,
         nobs: int,
         source: PreparedModel | dict[str, Any],
+        notes: Sequence[str] = (),
     ) -> None:
+        self._notes = list(notes)
+        self._scopes = {r.name: scope_of(source, r.name, r.contrast) for r in records}
         self._records, self._settings, self._source = list(records), settings, source
         grouped = source["groups"] if isinstance(source, dict) else source.grouping
         self.nobs, self.unit = nobs, "group" if grouped else "row"
@@ -67,7 +71,9 @@ class StabilityRange:
             Prints as text, and exports to HTML, Markdown, LaTeX and CSV.
         """
         saved = provenance.sentences(self._source) if isinstance(self._source, dict) else []
-        return range_report.section(self.summary_frame(), self.nobs, self.unit, saved)
+        return range_report.section(
+            self.summary_frame(), self.nobs, self.unit, self._scopes, [*self._notes, *saved]
+        )
 
     def dropped(self, name: str, end: str, count: int | None = None) -> pd.Index:
         """The rows, or groups, behind a found end.
@@ -136,7 +142,8 @@ class StabilityRange:
         """
         frame = self.summary_frame()
         frame = frame if name is None else frame.loc[[self._named(name)[0].name]]
-        return range_report.bands(frame, self.nobs, self.unit, ax)
+        scope = next(iter(self._scopes.values()))
+        return range_report.bands(frame, self.nobs, self.unit, scope, ax)
 
     def to_json(self, path: str | os.PathLike[str]) -> None:
         """Save the ends, their sets and certificates, and a fingerprint of the data.
@@ -146,7 +153,7 @@ class StabilityRange:
         path : str or path
             The file, which is replaced atomically if it exists.
         """
-        range_format.write(path, (self._records, self._settings, self.nobs, self._description()))
+        range_format.write(path, self._contents())
 
     @classmethod
     def from_json(cls, path: str | os.PathLike[str]) -> "StabilityRange":
@@ -189,18 +196,26 @@ class StabilityRange:
             If the data differ, or an end does not follow.
         """
         effort = number("effort", effort, lambda e: e > 0, "a positive number, such as 100")
-        prepared, identical = provenance.matched(results, self._settings, self._description())
-        for record in self._records:
-            check_range(record, prepared, self.nobs, min(effort, max(self._settings.effort, 1)))
-        return StabilityVerification(self.summary_frame(), identical)
+        match = provenance.matched(results, self._settings, self._description())
+        effort = min(effort, max(self._settings.effort, 1))
+        moved = [check_range(record, match, self.nobs, effort) for record in self._records]
+        whole, saved = match.prepared, isinstance(self._source, dict)
+        scopes = {r.name: scope_of(whole, r.name, r.contrast) for r in self._records}
+        if saved and (match.relabelled or any(moved)):
+            self._records = [record.given(whole) for record in self._records]
+            self._source, self._scopes = whole, scopes
+        notes = data_notes(whole, scopes, any(moved))
+        return StabilityVerification(self.summary_frame(), match.identical, notes)
 
     def _description(self) -> dict[str, Any]:
         source = self._source
         return source if isinstance(source, dict) else provenance.describe(source)
 
+    def _contents(self) -> range_format.Contents:
+        return self._records, self._settings, self.nobs, self._description(), self._notes
+
     def __getstate__(self) -> dict[str, Any]:
-        contents = self._records, self._settings, self.nobs, self._description()
-        return pickling.stamped(document=range_format.encode(contents))
+        return pickling.stamped(document=range_format.encode(self._contents()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         pickling.check_version(state)

@@ -17,6 +17,7 @@ from ..support.settings import Settings, number
 from ..support.suggestions import suggestion
 from .coefficient_stability import CoefficientStability
 from .saving import file_format, json_file, migration, pickling, provenance
+from .scope import scope_of
 from .verification import StabilityVerification, verify
 
 _FRAME_COLUMNS = [
@@ -136,13 +137,14 @@ class StabilityResults(Mapping[str, CoefficientStability]):
     def verify(self, results: Any, *, effort: float = 100.0) -> StabilityVerification:
         """Re-prove every bound from the data, with no search and no solver.
 
-        Afterwards the records of a saved audit can also `refit`, plot and compare.
+        Afterwards the records of a saved audit can also `refit`, plot and compare, and their
+        `dropped` has the labels of these data.
 
         Parameters
         ----------
         results : RegressionResults
-            The audited model, fitted to the same data. Rows and terms may be in another order if
-            their labels match, and values may have been rounded to seven digits.
+            The audited model, fitted to the same data. Rows and terms may be in another order,
+            rows may have other labels, and values may have been rounded to seven digits.
         effort : float
             The most work that the file may demand for each coefficient, on the scale of
             `finite_sample_stability`.
@@ -160,14 +162,12 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         effort = number("effort", effort, lambda e: e > 0, "a positive number, such as 100")
         listed = any(record._proof and record._proof.listing for record in self.values())
         with one_thread():
-            prepared, identical = provenance.matched(
-                results, self._settings, self._description(), listed
-            )
-            report = verify(self.values(), prepared, identical, self._format_version, effort)
-        self._records = {
-            n: r if r._prepared else replace(r, _prepared=r._within(prepared))
-            for n, r in self.items()
-        }
+            match = provenance.matched(results, self._settings, self._description(), listed)
+            report = verify(list(self.values()), match, self._format_version, effort)
+        if self._prepared is None:
+            self._records = {name: r._given(match.prepared) for name, r in self.items()}
+            if match.relabelled:
+                self._saved_description = None  # Saved again, it must describe the new labels.
         return report
 
     @property
@@ -197,7 +197,11 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         for saved in state["records"]:
             record = object.__new__(CoefficientStability)
             record.__setstate__(saved)
-            self._records[record.name] = replace(record, _prepared=record._within(prepared))
+            source = prepared or state["description"]
+            scope = scope_of(source, record.name, record._contrast)
+            self._records[record.name] = replace(
+                record, _prepared=record._within(prepared), _scope=scope
+            )
         self._settings, self._format_version = (
             Settings(**state["settings"]),
             state["format_version"],

@@ -13,6 +13,7 @@ from ..design.arrays import Floats, Ints
 from ..design.levels import Levels
 from ..design.problem import Problem
 from ..models.prepared import PreparedModel
+from ..models.rerun_notes import held_as_fitted
 from ..models.views import Contrast
 from ..proofs.allowance import Allowance, TooMuchWork
 from ..proofs.certificates import InvalidCertificate, Listing, Proof
@@ -20,8 +21,11 @@ from ..proofs.checkers.listing import check_listing
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.lower_bound import LowerBound, NotProved
+from ..report import wording
+from ..report.finding import Scope
 from .coefficient_stability import CoefficientStability
-from .saving.labels import encode_index, label_texts
+from .saving.labels import label_texts, same_labels
+from .saving.provenance import Match
 
 
 class StabilityVerification:
@@ -73,13 +77,14 @@ def _require(holds: Any, otherwise: str) -> None:
 
 
 def verify(
-    records: Iterable[CoefficientStability],
-    whole: PreparedModel,
-    identical: bool,
-    version: int,
-    effort: float,
+    records: Sequence[CoefficientStability], match: Match, version: int, effort: float
 ) -> StabilityVerification:
-    rows, notes = {}, []
+    whole, identical, rows, notes = match.prepared, match.identical, {}, []
+    whole.steady_doubt = version >= 4
+
+    def failure(record: CoefficientStability, reason: str) -> ValueError:
+        return refutation(f"The audit of {record.name!r}", reason, identical)
+
     for record in records:
         try:
             prepared = question_of(
@@ -89,9 +94,9 @@ def verify(
             with np.errstate(all="ignore"):
                 condensed = check_listing(prepared, record._column, listing) if listing else None
         except NotProved as error:
-            raise _failure(record, str(error)) from None
+            raise failure(record, str(error)) from None
         except InvalidCertificate as error:
-            raise _failure(record, f"its certificate is invalid ({error})") from None
+            raise failure(record, f"its certificate is invalid ({error})") from None
         conclusion = conclusion_about(prepared, record._column, condensed)
         settings = prepared.settings
         claimed = max(1.0, settings.effort) * (1 if settings.gap else costs.EXACT_EFFORT)
@@ -102,20 +107,59 @@ def verify(
                 checked = _check_lower(record, prepared, conclusion, allowance, identical)
         except TooMuchWork:
             if claimed <= effort:
-                raise _failure(record, "its proof needs more work than its audit did") from None
+                raise failure(record, "its proof needs more work than its audit did") from None
             raise ValueError(
                 f"Checking {record.name!r} would take more work than `effort={effort:g}` allows. "
                 f"If you trust the file and can wait, pass `effort={claimed:g}` to `verify`."
             ) from None
         except NotProved as error:
-            raise _failure(record, str(error)) from None
+            raise failure(record, str(error)) from None
         except ValueError as error:
-            raise _failure(record, f"its certificate is invalid ({error})") from None
+            raise failure(record, f"its certificate is invalid ({error})") from None
         rows[record.name] = record.lower, checked, record.upper, record.lower_method
     frame = pd.DataFrame.from_dict(
         rows, "index", columns=["lower", "checked_lower", "upper", "lower_method"]
     )
+    shown = [record._given(whole) for record in records]
+    asked: dict[str, list[str]] = {}
+    for record in shown:
+        asked.setdefault(wording.question(record), []).append(record.name)
+    questions = [f"{', '.join(names)}: {question}" for question, names in asked.items()]
+    scopes = {record.name: record._scope for record in shown}
+    moved = [
+        check_labels(f"The audit of {record.name!r}", record.dropped, own.dropped, match)
+        for record, own in zip(records, shown, strict=True)
+        if record.dropped is not None
+    ]
+    notes = [*questions, *data_notes(whole, scopes, any(moved)), *notes]
     return StabilityVerification(frame, identical, notes)
+
+
+def data_notes(whole: PreparedModel, scopes: dict[str, Scope], relabelled: bool) -> list[str]:
+    """What a report must say about the question and the data, whatever the file says."""
+    unit = "group" if whole.grouping else "row"
+    notes = wording.scope_notes(unit, scopes) + held_as_fitted(whole.model.held)
+    if whole.protected is not None and not next(iter(scopes.values())).protected_groups:
+        labels = label_texts(whole.labels(np.flatnonzero(whole.protected)[:11]))
+        notes.append(f"Protected: {', '.join(labels[:10])}{', ...' * (len(labels) > 10)}.")
+    if relabelled:
+        notes.append(f"The {unit}s have other labels than in the file. The sets now have yours.")
+    return notes
+
+
+def check_labels(subject: str, saved: pd.Index, own: pd.Index, match: Match) -> bool:
+    """Return whether a set's labels differ from those of its positions, as another index may."""
+    if same_labels(saved, own):
+        return False
+    if match.relabelled is False:
+        raise refutation(subject, "its labels are not those of its positions", True)
+    known = match.prepared.model.labels.to_flat_index()
+    if match.relabelled is None and saved.to_flat_index().isin(known).all():
+        raise ValueError(
+            f"{subject} names labels that these data have on other rows, and its file does not "
+            "say whether it had another index. Fit the data with the index of the audit."
+        )
+    return True
 
 
 def question_of(
@@ -138,18 +182,12 @@ def question_of(
 
 
 def check_set(prepared: PreparedModel, labels: pd.Index, positions: Ints) -> Ints:
-    """The units at these positions, if they are whole, may be dropped and have these labels."""
+    """The units at these positions, if they are whole, may be dropped and have a label each."""
     units: Ints = np.unique(prepared.unit_of_row[positions])
     whole = (units >= 0).all() and np.array_equal(prepared.positions(units), positions)
     _require(
         whole and len(units) == len(labels), f"its positions are not {len(labels)} whole units"
     )
-    own = prepared.labels(units)
-    # A CSV file turns dates and categories into text.
-    same = encode_index(labels)["labels"] == encode_index(own)["labels"] or label_texts(
-        labels
-    ) == label_texts(own)
-    _require(same, "its labels are not those of its positions in these data")
     protected = prepared.protected is not None and prepared.protected[units].any()
     _require(not protected, "its set holds a protected unit")
     return units
@@ -159,11 +197,11 @@ def _listing(record: CoefficientStability) -> Listing | None:
     return record._proof.listing if record._proof else None
 
 
-def _failure(record: CoefficientStability, reason: str) -> ValueError:
-    return ValueError(
-        f"The audit of {record.name!r} does not follow from the data: {reason}. "
-        "Do not rely on it; run the audit again."
-    )
+def refutation(subject: str, reason: object, identical: bool) -> ValueError:
+    remedy = "Do not rely on it; run it again."
+    if not identical:
+        remedy = "These data match its own only to rounding, so try the unrounded data first."
+    return ValueError(f"{subject} does not follow from the data: {reason}. {remedy}")
 
 
 def _check_lower(

@@ -72,8 +72,8 @@ def _tighten(
             proved.inherited = _tighten(conclusion.prerequisite, 1.0, gap, halfway)[0].consistent()
         finder = Finder(ledger, start)
         schedule.add(finder.first_witness())
-        schedule.run(math.inf, lambda: False, show)
-        schedule.work = 0.0
+        schedule.run(costs.first_witness_budget(conclusion.problem), lambda: False, show)
+        schedule.restart()
         if schedule.out_of_time:
             return ledger, "time_limit"
         proved.open_claims(*plan(conclusion, ledger.witness.size, ledger.witness.dropped))

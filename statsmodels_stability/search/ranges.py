@@ -2,9 +2,7 @@
 
 import math
 import time
-from collections.abc import Generator, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -19,20 +17,13 @@ from ..proofs.lower_bound import LowerBound
 from ..proofs.range_end import End
 from .lower.climb import Climb
 from .lower.quadratic_search import QuadraticSearch
+from .schedule import Meter
 from .strategy import climb_for, guide_for, objectives
 from .upper.local import LocalSearch
 from .upper.sweep import Sweep
 from .upper.witness import Witness
 
 _CLOSE = 1.01
-
-
-def _run(steps: Iterator[float] | Generator[float, None, Any], meter: list[float]) -> Any:
-    while True:
-        try:
-            meter[0] += next(steps)
-        except StopIteration as finished:
-            return finished.value
 
 
 class RangeSearch:
@@ -42,7 +33,6 @@ class RangeSearch:
         self._problem, self._side, self._effort = problem, side, effort
         self._estimate = problem.full_fit.estimate
         self._searches: list[Climb] = []
-        self._work = [0.0]
         self._excess = 1.06
         # A standard error's worth, which sets the scale before any set is known.
         lengths = np.nan_to_num(problem.lengths[:2], posinf=0.0)
@@ -57,9 +47,8 @@ class RangeSearch:
             now = time.time()
             share = now + (deadline - now) / (len(counts) - done)
             end = self._found(k, end) if now < deadline else end
-            ends.append(
-                self._proved(k, replace(end, proved=self._side * math.inf, proof=None), share)
-            )
+            end = self._proved(k, replace(end, proved=self._side * math.inf, proof=None), share)
+            ends.append(end)
         for index in range(len(ends) - 2, -1, -1):
             later = ends[index + 1]
             if self._side * later.proved < self._side * ends[index].proved:
@@ -81,14 +70,15 @@ class RangeSearch:
         search = LocalSearch(problem, objective, Witness(lambda _: None, problem.droppable, 0.0))
         sets: list[Ints] = []
         start = Sweep.without(problem, best.dropped)
-        ranked = _run(search.rerank(start, k), self._work)
+        meter = Meter(costs.first_witness_budget(problem))
+        ranked = meter.run(search.rerank(start, k), start)
         sets.append(ranked.dropped)
         if not costs.is_large(problem):
-            greedy = _run(search.greedy(start, "", k), self._work)
+            greedy = meter.run(search.greedy(start, "", k), start)
             sets.append(greedy.dropped)
             for sweep in (greedy, ranked):
                 if sweep.count == k:
-                    sets.append(_run(search.swap(sweep, 2), self._work).dropped)
+                    sets.append(meter.run(search.swap(sweep, 2), sweep).dropped)
         for dropped in {dropped.tobytes(): dropped for dropped in sets}.values():
             best = self._better(best, dropped, k)
             if not problem.refit(problem.kept(dropped)).identified:
@@ -112,12 +102,13 @@ class RangeSearch:
             return end
         low = reached = max(self._distance(end), least)
         high, distance, retuned = math.inf, self._excess * reached, False
-        limit = self._work[0] + costs.range_budget(self._problem, self._effort)
+        limit = costs.range_budget(self._problem, self._effort)
+        meter = Meter(limit + costs.budget(self._problem, 1, 1))  # An attempt may overrun.
         for _ in range(math.ceil(12 * max(self._effort, 0.25))):
-            if time.time() > deadline or self._work[0] > limit:
+            if time.time() > deadline or meter.work > limit:
                 break
             retune = not retuned and distance > 1.1 * reached
-            used, proof = self._attempt(k, distance, retune)
+            used, proof = self._attempt(k, distance, retune, meter)
             retuned |= retune
             if proof:
                 high = distance
@@ -136,7 +127,9 @@ class RangeSearch:
         self._excess = min(high / reached, 3.0) if end.proof else self._excess
         return end
 
-    def _attempt(self, k: int, distance: float, retune: bool) -> tuple[float, Proof | None]:
+    def _attempt(
+        self, k: int, distance: float, retune: bool, meter: Meter
+    ) -> tuple[float, Proof | None]:
         """The largest share of a margin that is used, and the checked proof if there is one."""
         conclusion = self._beyond(distance)
         proved = LowerBound(conclusion)
@@ -154,9 +147,9 @@ class RangeSearch:
             search.take_over(earlier)
         self._searches = searches
         for claim, search in zip(proved.claims, searches, strict=True):
-            used = _run(search.attempt(k), self._work)
+            used = meter.run(search.attempt(k), math.inf)
             if used >= 1 and retune and isinstance(search, QuadraticSearch):
-                used = _run(search.retune(k), self._work)
+                used = meter.run(search.retune(k), used)
             worst = max(worst, used)
             if search.certificate:
                 claim.offer(search.certificate)

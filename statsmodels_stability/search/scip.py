@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .. import costs
 from ..design.arrays import Floats
+from ..support.process import muted
 
 
 class Solution(NamedTuple):
@@ -39,7 +40,8 @@ def solve_lp(
     lp.addCols([[] for _ in costs], costs.tolist(), finite(bounds[0]), finite(bounds[1]))
     lp.addRows(_entries(matrix), finite(sides[0]), finite(sides[1]))
     try:
-        objective = lp.solve()
+        with muted():  # SoPlex reports numerical trouble whatever its verbosity.
+            objective = lp.solve()
     except Exception:  # pyscipopt raises a bare Exception on numerical trouble.
         return None
     if not (lp.isPrimalFeasible() and lp.isDualFeasible()):
@@ -107,7 +109,8 @@ class MixedIntegerSearch:
             }
         )
         try:
-            model.optimize()
+            with muted():
+                model.optimize()
         except Exception:  # pyscipopt raises a bare Exception on numerical trouble.
             self.status = "failed"
             return 0.0

@@ -1,16 +1,17 @@
 """Borrow process-wide settings so that overlapping threads leave them as they were."""
 
+import os
 import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-_WARNINGS = threading.RLock()
+_WARNINGS, _STREAMS = threading.RLock(), threading.RLock()
 
 
 @contextmanager
@@ -18,6 +19,19 @@ def silenced(message: str = "") -> Iterator[None]:
     """Ignore floating-point errors, and warnings that start with `message`."""
     with _WARNINGS, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", message)
+        yield
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Discard what compiled code writes to the terminal, which no Python stream sees."""
+    with _STREAMS, open(os.devnull, "wb", buffering=0) as void, ExitStack() as restoring:
+        for stream in (1, 2):
+            with suppress(OSError):  # A windowed program may have no such stream.
+                original = os.dup(stream)
+                restoring.callback(os.close, original)
+                restoring.callback(os.dup2, original, stream)
+                os.dup2(void.fileno(), stream)
         yield
 
 

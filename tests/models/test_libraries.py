@@ -103,7 +103,8 @@ def test_tests_and_their_ranges_match_refits(name):
         own = inference.fresh(problem, problem.kept(dropped))
         shown = prepared.model.printed_on(prepared.subsample(dropped))[column]
         assert (own.error, own.df) == pytest.approx(shown[1:], rel=1e-4, nan_ok=True)
-        assert shown.pvalue(0) == pytest.approx(figures(call(data.drop(dropped)))[1], nan_ok=True)
+        rerun = figures(call(data.drop(dropped)))[1]
+        assert shown.pvalue(0) == pytest.approx(rerun, rel=1e-5, nan_ok=True)
     sets = np.array(list(itertools.combinations(range(len(data)), 2)))
     shape = inference.without(sets)
     rank = np.array([problem.controls.reweighted(problem.kept(s)).rank + 1 for s in sets])

@@ -172,7 +172,7 @@ def test_other_data_are_rejected(data, results):
         (smf.ols("y ~ x + z", data.head(59)).fit(), "60 rows"),
         (smf.ols("y ~ x", data).fit(), "columns"),
         (smf.ols("y ~ x + z", nudged).fit(), "in the outcome"),
-        (smf.ols("y ~ x + z", data[::-1].reset_index(drop=True)).fit(), "row order"),
+        (smf.ols("y ~ x + z", data.assign(y=data.y.to_numpy()[::-1])).fit(), "row order"),
         (smf.wls("y ~ x + z", data, weights=2.0).fit(), "in the weights"),
         (smf.ols("y ~ x + z", data).fit(cov_type="HC1"), "cov_type"),
         (smf.ols("y ~ x + z", data.assign(g=data.index // 20)).fit(), "other groups"),
@@ -209,7 +209,7 @@ def test_unreadable_files(tmp_path):
         (text[: len(text) // 2], "truncated"),
         ("", "truncated"),
         ("[1, 2]", "not a saved audit"),
-        (text.replace('"version": 1', '"version": 4'), "newer.*Upgrade"),
+        (text.replace('"version": 1', '"version": 5'), "newer.*Upgrade"),
     ]:
         (tmp_path / "audit.json").write_text(contents)
         with pytest.raises(ValueError, match=message):

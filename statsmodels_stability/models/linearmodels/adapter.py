@@ -6,30 +6,48 @@ from typing import Any
 import numpy as np
 
 from ...design.arrays import Floats
+from ...design.dummies import constant_columns
+from ...design.effects import redundant_columns
 from ...design.inference import Covariance
-from ..absorbing import AbsorbingFit, codes_of, comes_from, positions_in
-from ..fitted import Refit, Subsample
+from ..absorbing import AbsorbingFit, codes_of, comes_from, release_of
+from ..fitted import Subsample
+from ..rerun_notes import lost_columns
+from ..row_wise import formulaic_terms, is_plain
 from .covariance import PANELS, covariance, describe, fit_options
 from .refitting import refit
 
-_ESTIMATORS = (*PANELS, "AbsorbingLS", "IV2SLS")
+_ESTIMATORS = (*PANELS, "AbsorbingLS", "IV2SLS", "OLS")
+
+
+def _estimator(results: Any) -> str:
+    return type(getattr(results, "model", results)).__name__.lstrip("_")
 
 
 class LinearmodelsFit(AbsorbingFit):
-    """PanelOLS, PooledOLS, AbsorbingLS or IV2SLS."""
+    """PanelOLS, PooledOLS, AbsorbingLS, IV2SLS or OLS.
+
+    Attributes
+    ----------
+    acting_constant
+        A column that the library turned into an intercept, as it does when the effects absorb a
+        full set of dummies.
+    """
 
     library = "linearmodels"
+    releases = (6, 1), (7, 1)
     pickled = (
         *AbsorbingFit.pickled,
         *("estimator", "model_options", "options", "clusters", "has_constant", "n_exogenous"),
+        "acting_constant",
     )
+    acting_constant: int | None = None
 
     def __init__(self, results: Any, tested: bool) -> None:
         self.read_figures(results, tested)
         if len(set(self.names)) < len(self.names) or not self.names:
             raise ValueError("The model needs regressors with distinct names. Fit it again.")
         model = results.model
-        self.estimator = type(model).__name__
+        self.estimator = _estimator(results)
         self.instrument, self.instrument_names, self.effects = None, [], None
         self.model_options: dict[str, Any] = {}
         self.is_pandas, self.n_exogenous = True, len(self.names)
@@ -45,6 +63,17 @@ class LinearmodelsFit(AbsorbingFit):
         self.call |= {"formula": str(model.formula)} if getattr(model, "formula", None) else {}
         self.call |= {"weights": "given"} if (self.weights != 1).any() else {}
         self.call["covariance"] = describe(self.options, self.clusters)
+        self.held = [t for t in formulaic_terms(self.call.get("formula", "")) if not is_plain(t)]
+        if self.effects is not None and self.has_constant:
+            self.acting_constant = self._find_acting_constant()
+
+    def _find_acting_constant(self) -> int | None:
+        if constant_columns(self.exog).any():
+            return None
+        rows, with_ones = np.arange(len(self.exog)), np.c_[self.exog, np.ones(len(self.exog))]
+        if len(redundant_columns(with_ones, None, rows)):  # The dummies still add up to one.
+            return None
+        return next(iter(redundant_columns(self.exog, self.effects, rows).tolist()), None)
 
     def _select(self, frame: Any) -> Floats:
         return np.array(frame.rename(columns=str)[self.names], dtype=float, order="C")
@@ -71,7 +100,7 @@ class LinearmodelsFit(AbsorbingFit):
 
     def _read_flat(self, model: Any) -> tuple[Any, Any]:
         self.lost = np.flatnonzero(model._drop_locs)
-        if self.estimator == "IV2SLS":
+        if self.estimator != "AbsorbingLS":
             self.exog, self.has_constant = np.array(model._x, dtype=float), False
             self.n_exogenous = model.exog.shape[1]
             if model.endog.shape[1]:
@@ -98,7 +127,7 @@ class LinearmodelsFit(AbsorbingFit):
     def coefficient_names(results: Any) -> list[str]:
         if hasattr(results, "fit"):
             raise TypeError("This is a model. Call its `fit()`, and pass the results.")
-        kind = type(getattr(results, "model", results)).__name__
+        kind = _estimator(results)
         if kind not in _ESTIMATORS:
             raise TypeError(
                 f"linearmodels' {kind} is not covered. Fit with one of {', '.join(_ESTIMATORS)}."
@@ -113,10 +142,15 @@ class LinearmodelsFit(AbsorbingFit):
     def covariance(self) -> Covariance:
         n_sets = 0 if self.effects is None else self.effects.shape[1]
         drops = not self.model_options.get("singletons", True)
-        return covariance(
-            self.estimator, self.options, self.clusters, n_sets, self.has_constant, drops
-        )
+        counted = self.options.get("count_effects", True)
+        if self.estimator not in PANELS:  # Before 7.1 only the degrees of freedom count them.
+            counted = self.options["debiased"] and (
+                not n_sets or release_of(self.library) >= (7, 1)
+            )
+        return covariance(self.options, self.clusters, n_sets, counted, self.has_constant, drops)
 
-    def refit(self, kept: Subsample) -> Refit:
-        results = refit(self, kept)
-        return Refit(results, positions_in(self.names, self.coefficient_names(results)))
+    def call_library(self, kept: Subsample, quick: bool) -> Any:
+        return refit(self, kept.rows)
+
+    def rerun_notes(self, kept: Subsample, identified: bool) -> list[str]:
+        return lost_columns(self, kept.rows) if identified else []

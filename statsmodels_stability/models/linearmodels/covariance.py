@@ -55,10 +55,10 @@ def describe(options: dict[str, Any], clusters: Ints | None) -> str:
 
 
 def covariance(
-    estimator: str,
     options: dict[str, Any],
     clusters: Ints | None,
     n_sets: int,
+    counts_effects: bool,
     has_constant: bool,
     drops_singletons: bool,
 ) -> Covariance:
@@ -72,7 +72,7 @@ def covariance(
     corrected = clustered and bool(options.get("group_debias", debiased))
     rules = Rules(
         counts_regressors=debiased,
-        counts_effects=options.get("count_effects", True) if estimator in PANELS else debiased,
+        counts_effects=counts_effects,
         less_one=corrected,
         constant=bool(n_sets and has_constant),
         seeks_constant=bool(n_sets and not has_constant),

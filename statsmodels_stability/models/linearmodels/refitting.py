@@ -5,22 +5,58 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.arrays import Ints
-from ...design.span import independent_columns
-from ..fitted import Subsample
+from ...design.arrays import Floats, Ints
+from ...design.effects import redundant_columns, without_singletons
 from .covariance import PANELS
 
 
-def refit(fit: Any, kept: Subsample) -> Any:
-    import linearmodels.iv
-    import linearmodels.panel
-
-    rows = kept.rows
+def refit(fit: Any, rows: Ints) -> Any:
+    """If the library refuses the columns that these rows make redundant, they are left out."""
     if fit.effects is not None and not fit.model_options.get("singletons", True):
-        rows = _without_singletons(rows, fit.effects)
+        rows = without_singletons(fit.effects, rows)  # Its own search can loop for ever.
+    try:
+        return _fitted(fit, rows, _emptied_levels(fit, rows))
+    except Exception:  # It has classes of its own for absorbed columns.
+        if not (redundant := _redundant(fit, rows, fit.effects)):
+            raise
+    return _fitted(fit, rows, redundant)
+
+
+def _emptied_levels(fit: Any, rows: Ints) -> set[str]:
+    """The columns that a formula would no longer make."""
+    coded = {name for name in (*fit.names, *fit.instrument_names) if "[" in name}
+    return coded & _redundant(fit, rows, None) if coded and "formula" in fit.call else set()
+
+
+def _redundant(fit: Any, rows: Ints, effects: Ints | None) -> set[str]:
+    if fit.instrument is None:
+        return {fit.names[c] for c in redundant_columns(_exog(fit), effects, rows)}
+    # With the controls last, an excluded instrument is named ahead of them.
+    order = np.roll(np.arange(len(fit.instrument_names)), -fit.n_exogenous)
+    found = redundant_columns(fit.instrument[:, order], None, rows)
+    return {fit.instrument_names[column] for column in order[found]}
+
+
+def _exog(fit: Any) -> Floats:
+    if fit.acting_constant is None:
+        return fit.exog
+    return np.where(np.arange(len(fit.names)) == fit.acting_constant, 1.0, fit.exog)
+
+
+def _fitted(fit: Any, rows: Ints, without: set[str]) -> Any:
+    import linearmodels.iv
+
     index = fit.labels[rows]
-    outcome = pd.Series(fit.endog[rows], index, name=fit.outcome_name)
-    exog = _as_coded(pd.DataFrame(fit.exog[rows], index, fit.names), fit)
+
+    def frame(values: Floats, names: list[str], part: slice) -> pd.DataFrame | None:
+        wanted = [name for name in names[part] if name not in without]
+        return pd.DataFrame(values[rows], index, names)[wanted] if wanted else None
+
+    first, rest = slice(fit.n_exogenous), slice(fit.n_exogenous, None)
+    parts = [
+        pd.Series(fit.endog[rows], index, name=fit.outcome_name),
+        frame(_exog(fit), fit.names, first),
+    ]
     weights = pd.Series(fit.weights[rows], index) if "weights" in fit.call else None
     arguments, options = {"weights": weights, **fit.model_options}, dict(fit.options)
     is_panel = fit.estimator in PANELS
@@ -30,13 +66,10 @@ def refit(fit: Any, kept: Subsample) -> Any:
             pd.DataFrame(clusters, index).add_prefix("by") if is_panel else clusters
         )
     if fit.estimator == "IV2SLS":
-        endogenous = fit.names[fit.n_exogenous :]
-        controls, excluded = exog.drop(columns=endogenous), None
-        if endogenous:
-            every = pd.DataFrame(fit.instrument[rows], index, fit.instrument_names)
-            excluded = _as_coded(every, fit).filter(fit.instrument_names[fit.n_exogenous :])
-        parts = controls if controls.shape[1] else None, exog[endogenous] if endogenous else None
-        return linearmodels.iv.IV2SLS(outcome, *parts, excluded, **arguments).fit(**options)
+        parts += [
+            frame(fit.exog, fit.names, rest),
+            frame(fit.instrument, fit.instrument_names, rest),
+        ]
     if fit.effects is not None:
         indexed = arguments.get("entity_effects", 0) + arguments.get("time_effects", 0)
         others = pd.DataFrame(fit.effects[rows, indexed:], index).add_prefix("effect")
@@ -44,23 +77,5 @@ def refit(fit: Any, kept: Subsample) -> Any:
             arguments["other_effects" if is_panel else "absorb"] = (
                 others if is_panel else others.astype("category")
             )
-    library = linearmodels.panel if is_panel else linearmodels.iv
-    return getattr(library, fit.estimator)(outcome, exog, **arguments).fit(**options)
-
-
-def _without_singletons(rows: Ints, effects: Ints) -> Ints:
-    """The rows that linearmodels would keep. Its own search can loop for ever on small panels."""
-    while True:
-        shared = np.all([np.bincount(codes)[codes] > 1 for codes in effects[rows].T], axis=0)
-        if shared.all():
-            return rows
-        rows = rows[shared]
-
-
-def _as_coded(frame: pd.DataFrame, fit: Any) -> pd.DataFrame:
-    """Without the columns of levels that a formula would no longer make."""
-    coded = np.array(["[" in name for name in frame.columns])
-    if "formula" not in fit.call or not coded.any():
-        return frame
-    stays = np.isin(np.arange(len(coded)), independent_columns(frame.to_numpy()))
-    return frame.loc[:, stays | ~coded]
+    library = linearmodels.iv if fit.estimator == "AbsorbingLS" else linearmodels
+    return getattr(library, fit.estimator)(*parts, **arguments).fit(**options)

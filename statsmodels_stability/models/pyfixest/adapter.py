@@ -1,67 +1,105 @@
 """A pyfixest fit behind the adapter interface."""
 
+import importlib
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...design.arrays import Floats
 from ...design.inference import Covariance
 from ...support.process import silenced
-from ..absorbing import AbsorbingFit, codes_of, comes_from, positions_in
-from ..fitted import Refit, Subsample
-from .columns import check_scales, raw_columns, used_context
+from ..absorbing import AbsorbingFit, codes_of, comes_from, release_of
+from ..fitted import Subsample
+from ..rerun_notes import emptied_reference
+from ..row_wise import formulaic_terms
+from . import first_stage
+from .columns import can_evaluate, check_row_wise, check_scales, raw_columns, used_context
 from .covariance import covariance, describe
+from .refitting import from_columns, from_formula
 
 
 class PyfixestFit(AbsorbingFit):
     """`feols`. pyfixest discards the data's index, so rows are labelled by their positions."""
 
     library = "pyfixest"
-    pickled = (*AbsorbingFit.pickled, "data", "options", "demeaner", "clusters")
+    releases = (0, 60), (0, 60)
+    pickled = (*AbsorbingFit.pickled, "data", "options", "modules", "demeaner", "clusters")
+    modules: dict[str, str] | None = None
 
     def __init__(self, results: Any, tested: bool) -> None:
         _check_readable(results)
+        self._read_rows(results)
         self.read_figures(results, tested)
         self.options = _options(results)
+        self.options["context"], self.modules = used_context(results)
         self.demeaner = type(results._demeaner).__name__, asdict(results._demeaner)
         with silenced():
-            frame = raw_columns(results, self.options["context"])
-        check_scales(results)
+            frame = raw_columns(results, self.context)
         self.outcome_name, self.endog = str(frame.columns[0]), frame.iloc[:, 0].to_numpy(copy=True)
         self.exog = np.ascontiguousarray(frame[self.names])
         self.instrument_names = list(map(str, results._coefnames_z)) if results._is_iv else []
         self.instrument = frame[self.instrument_names].to_numpy() if results._is_iv else None
         self.weights = self.given_weights = np.array(results._weights, dtype=float).ravel()
-        self.table, self.labels, self.is_pandas = results._data, results._data.index, False
-        self.lost = np.array(sorted(results._na_index), dtype=np.intp)
-
-        clustered_by = list(results._clustervar or [])
-        if len(clustered_by) > 2 or not set(clustered_by) <= set(self.table.columns):
-            raise ValueError("Cluster by one or two columns of the fitted data, and fit again.")
-        self.clusters = codes_of(self.table[name] for name in clustered_by)
-        used = [results._fml, results._weights_name or "", *clustered_by]
-        used += map(str, (self.options["vcov_kwargs"] or {}).values())
-        self.data = self.table[[c for c in self.table if any(str(c) in u for u in used)]].copy()
         self.effects = None
         if results._has_fixef:
-            # Their order varies between sessions.
-            order = np.argsort(list(results._fe.columns))
-            self.effects = codes_of(results._fe.iloc[:, place] for place in order)
+            # pyfixest's own order follows the hashes of their names.
+            self.effects = codes_of(results._fe[name] for name in sorted(results._fe))
+        self.rounding_varies = results._n_fe > 1
+        check_scales(results, self)
+
+        used = [results._fml, results._weights_name or ""]
+        used += map(str, (self.options["vcov_kwargs"] or {}).values())
+        self.data = self.table[[c for c in self.table if any(str(c) in u for u in used)]].copy()
         self.call = {"estimator": "pyfixest feols", "formula": results._fml}
         self.call |= {"weights": results._weights_name} if results._weights_name else {}
         self.call["covariance"] = describe(self.options)
+        self._read_clusters(results)
+
+    def _read_rows(self, results: Any) -> None:
+        suspect = first_stage.may_be_first_stage(results)
+        iv = first_stage.owner(results) if suspect else None
+        if suspect and iv is None:
+            self.remarks = [first_stage.AMBIGUOUS]
+        fitted, self.lost = first_stage.positions(results, iv)
+        self.labels, self.is_pandas = pd.Index(fitted), False
+        self.table = results._data if iv is None else results._data.set_axis(self.labels)
+
+    def _read_clusters(self, results: Any) -> None:
+        """From the results, since `vcov` may have been given other data."""
+        names = []
+        for name in results._clustervar or []:
+            labels = results._cluster_df[name].to_numpy()
+            own = self.data.get(name, labels)
+            if not np.array_equal(pd.factorize(labels)[0], pd.factorize(own)[0]):
+                name += "_cluster"
+            if name not in self.data:
+                self.data[name] = labels
+            names.append(name)
+        self.clusters = codes_of(self.data[name] for name in names)
+        if names:
+            self.options["vcov"] = {results._vcov_type_detail: "+".join(names)}
+
+    @property
+    def context(self) -> dict[str, Any]:
+        modules = {name: importlib.import_module(m) for name, m in (self.modules or {}).items()}
+        return self.options["context"] | modules
 
     @staticmethod
     def owns(results: Any) -> bool:
         return comes_from(results, "pyfixest")
 
     @staticmethod
+    def models_in(results: Any) -> list[Any]:
+        return results.to_list() if type(results).__name__ == "FixestMulti" else [results]
+
+    @staticmethod
     def coefficient_names(results: Any) -> list[str]:
         kind = type(results).__name__
         if kind == "FixestMulti":
             raise TypeError("These are several models. Audit each of `results.to_list()`.")
-        if kind not in ("Feols", "Feiv") or results._method != "feols":
+        if kind not in ("Feols", "Feiv") or results._method not in ("feols", "twfe"):
             raise TypeError(
                 f"Of pyfixest's estimators only `feols` is covered, and this is a {kind} made by "
                 f"{getattr(results, '_method', 'another')!r}. Fit the model with `feols`."
@@ -79,23 +117,38 @@ class PyfixestFit(AbsorbingFit):
     def covariance(self) -> Covariance:
         return covariance(self.options, self.clusters, self.effects)
 
-    def refit(self, kept: Subsample) -> Refit:
-        import pyfixest
+    def call_library(self, kept: Subsample, quick: bool) -> Any:
+        by_columns = quick or self._emptied_references(kept)
+        return (from_columns if by_columns else from_formula)(self, kept.rows)
 
-        kind, settings = self.demeaner
-        demeaner = getattr(pyfixest.demeaners, kind)(**settings)
-        results = pyfixest.feols(data=self.data.iloc[kept.rows], demeaner=demeaner, **self.options)
-        return Refit(results, positions_in(self.names, self.coefficient_names(results)))
+    def _emptied_references(self, kept: Subsample) -> list[str]:
+        """The terms that may name a level, if the formula fails without the dropped rows."""
+        formula = self.options["fml"]
+        naming = [term for term in formulaic_terms(formula) if "," in term]
+        with silenced():
+            fails = naming and not can_evaluate(formula, self.data.iloc[kept.rows], self.context)
+        return naming if fails else []
+
+    def rerun_notes(self, kept: Subsample, identified: bool) -> list[str]:
+        if len(kept.rows) and self.leaves_only_singletons(kept):
+            return ["This set leaves only singletons. Do not refit those: pyfixest ends Python."]
+        if not identified:
+            return []
+        check_row_wise(self.options["fml"], self.data, self.context, kept.rows)
+        return emptied_reference(terms) if (terms := self._emptied_references(kept)) else []
 
 
 def _check_readable(results: Any) -> None:
     if not PyfixestFit.coefficient_names(results):
         raise ValueError("The model has only fixed effects, so there is no coefficient to audit.")
-    if not all(hasattr(results, name) for name in ("_demeaner", "_na_index")):
-        raise TypeError("This version of pyfixest is not covered. Fit with pyfixest 0.60.")
     if not (hasattr(results, "_data") and hasattr(results, "_X")):
         raise ValueError(
             "The results hold no data. Fit again without `lean=True` or `store_data=False`."
+        )
+    if results._method == "twfe" and release_of("pandas") < (2, 2):
+        raise ValueError(
+            "Before pandas 2.2, `event_study` reorders the rows. Upgrade pandas, or fit the "
+            "model with `feols`."
         )
     if results._sample_split_var is not None:
         raise ValueError(
@@ -106,7 +159,9 @@ def _check_readable(results: Any) -> None:
 
 def _options(results: Any) -> dict[str, Any]:
     """The arguments of `feols` that repeat the fit."""
-    vcov, by = results._vcov_type_detail, results._clustervar
+    # `IV_Diag` renames iid errors in the detail, and leaves them as they were.
+    vcov = "iid" if results._vcov_type == "iid" else results._vcov_type_detail
+    by = results._clustervar
     lags = {key: getattr(results, f"_{key}", None) for key in ("lag", "time_id", "panel_id")}
     return {
         "fml": results._fml,
@@ -119,5 +174,4 @@ def _options(results: Any) -> dict[str, Any]:
         "collin_tol": results._collin_tol,
         "drop_intercept": results._drop_intercept,
         "solver": results._solver,
-        "context": used_context(results),
     }

@@ -1,27 +1,57 @@
 """The columns of a `feols` fit before demeaning, which its results do not keep."""
 
+import re
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...design.arrays import Ints
+from ...design.effects import redundant_columns
+from ..fitted import FittedModel
+from ..row_wise import formulaic_scope, formulaic_terms, moving_terms
+
 _REMEDY = "Compute each such term as a column of the data, and fit again."
 
 
-def used_context(results: Any) -> dict[str, Any]:
-    return {
-        name: value
-        for name, value in results._context.items()
-        if name in results._fml and not isinstance(value, ModuleType)
-    }
+def used_context(results: Any) -> tuple[dict[str, Any], dict[str, str]]:
+    """The objects that the formula names, and apart from them its modules, which do not pickle."""
+    words = sorted(set(re.findall(r"\w+", results._fml)))
+    used = {name: results._context[name] for name in words if name in results._context}
+    modules = {name: own.__name__ for name, own in used.items() if isinstance(own, ModuleType)}
+    return {name: own for name, own in used.items() if name not in modules}, modules
 
 
-def _evaluated(results: Any, data: pd.DataFrame, context: dict[str, Any]) -> pd.DataFrame:
+def check_row_wise(
+    formula: str, data: pd.DataFrame, context: dict[str, Any], rows: Ints | None = None
+) -> None:
+    """Of the outcome, the regressors, the instruments and the fixed effects."""
+    from pyfixest.estimation.formula.utils import log
+
+    scope = formulaic_scope() | {"log": log} | context
+    if moving := moving_terms(formulaic_terms(formula), data, scope, rows):
+        raise ValueError(
+            f"The values of {moving[0]!r} depend on other rows, so pyfixest would change them "
+            f"when rows are dropped. {_REMEDY}"
+        )
+
+
+def can_evaluate(formula: str, data: pd.DataFrame, context: dict[str, Any]) -> bool:
+    from pyfixest.estimation.formula.parse import Formula
+
+    try:
+        _evaluated(Formula.parse(formula)[0], data, context)
+    except ValueError:
+        return False
+    return True
+
+
+def _evaluated(formula: Any, data: pd.DataFrame, context: dict[str, Any]) -> pd.DataFrame:
     from pyfixest.estimation.formula.model_matrix import create_model_matrix
 
     try:
-        made = create_model_matrix(results.FixestFormula, data.copy(), context=context)
+        made = create_model_matrix(formula, data.copy(), context=context)
     except Exception as error:
         raise ValueError(f"The formula cannot be evaluated again ({error}). {_REMEDY}") from error
     frame = pd.concat([made.dependent, made.independent, made.instruments], axis=1)
@@ -32,16 +62,8 @@ def _evaluated(results: Any, data: pd.DataFrame, context: dict[str, Any]) -> pd.
 
 def raw_columns(results: Any, context: dict[str, Any]) -> pd.DataFrame:
     """The outcome, regressors and instruments. Refuses any that depend on other rows."""
-    data = results._data
-    frame = _evaluated(results, data, context)
-    probe = np.flatnonzero(np.arange(len(data)) % 7 != 1)
-    some = _evaluated(results, data.iloc[probe], context)
-    for name in some.columns.intersection(frame.columns):
-        if not np.allclose(some[name], frame[name].to_numpy()[probe], rtol=1e-12, atol=0):
-            raise ValueError(
-                f"The values of {name!r} depend on other rows, so pyfixest would change them "
-                f"whenever rows are dropped. {_REMEDY}"
-            )
+    check_row_wise(results._fml, results._data, context)
+    frame = _evaluated(results.FixestFormula, results._data, context)
     if missing := {*results._coefnames, *(results._coefnames_z or ())} - {*frame.columns}:
         raise ValueError(
             f"The fitted rows alone do not give the column {min(missing)!r}, since a reference "
@@ -53,13 +75,24 @@ def raw_columns(results: Any, context: dict[str, Any]) -> pd.DataFrame:
     return frame
 
 
-def check_scales(results: Any) -> None:
-    """pyfixest's test for collinearity is absolute, so it drops columns that are merely small."""
-    for matrix in (results._X, results._Z) if results._is_iv else (results._X,):
-        unweighted = matrix / np.sqrt(results._weights)
-        pivots = np.diag(np.linalg.qr(unweighted, mode="r")) ** 2
-        if pivots.min() < 1e4 * results._collin_tol:
+def check_scales(results: Any, model: FittedModel) -> None:
+    """pyfixest's test for collinearity is absolute.
+
+    It drops columns that are merely small, and keeps ones that only its rounding sets apart.
+    """
+    parts = [(results._X, model.exog, model.names)]
+    if model.instrument is not None:
+        parts.append((results._Z, model.instrument, model.instrument_names))
+    for demeaned, raw, names in parts:
+        pivots = np.diag(np.linalg.qr(demeaned / np.sqrt(results._weights), mode="r")) ** 2
+        if pivots.min() >= 1e4 * results._collin_tol:
+            continue
+        if len(redundant := redundant_columns(raw, model.effects, np.arange(len(raw)))):
             raise ValueError(
-                "A column varies so little that pyfixest may drop it as collinear once rows are "
-                "removed. Rescale it or lower `collin_tol`, and fit again."
+                f"{names[redundant[0]]!r} is collinear with the fixed effects or the other "
+                "columns, and pyfixest kept it only through rounding. Leave it out, and fit again."
             )
+        raise ValueError(
+            f"{names[pivots.argmin()]!r} varies so little that pyfixest may drop it as collinear "
+            "once rows are removed. Rescale it or lower `collin_tol`, and fit again."
+        )

@@ -32,6 +32,8 @@ def covariance(options: dict[str, Any], clusters: Ints | None, effects: Ints | N
             "Significance cannot be audited under frequency weights, where a row stands for "
             "several observations. Repeat the rows instead, or audit `target='sign'`."
         )
+    if clusters is not None and clusters.shape[1] > 2:
+        raise ValueError("Cluster by one or two columns, or audit `target='sign'`.")
     kind, adjusted, clustered = _KINDS[name], bool(ssc["k_adj"]), clusters is not None
     nests = clustered and ssc["k_fixef"] == "nonnested"
     if nests and clusters is not None and effects is not None:

@@ -7,9 +7,11 @@ from ...design.arrays import Floats, Ints
 from ...design.inference import COVARIANCES, Covariance, Printed
 from ...support.process import silenced
 from ..fitted import FAILED, Refit, Subsample
+from ..rerun_notes import emptied_reference, held_as_fitted, lost_columns
+from ..row_wise import is_plain
 from . import reading
 from .data import StatsmodelsData
-from .refitting import refit
+from .refitting import refit, table_rows
 
 
 class StatsmodelsFit(StatsmodelsData):
@@ -48,6 +50,31 @@ class StatsmodelsFit(StatsmodelsData):
     def refit(self, kept: Subsample) -> Refit:
         return refit(self, kept, with_formula=True)
 
+    def rerun_notes(self, kept: Subsample, identified: bool) -> list[str]:
+        if not identified:
+            return []
+        if self.instrument is not None:
+            return lost_columns(self, kept.rows)
+        terms = [term for term in self.expressions if "," in term or not is_plain(term)]
+        if not (terms and (found := table_rows(self, kept))):
+            return []
+        notes = held_as_fitted([term for term in self.moving(found[0]) if term not in self.held])
+        emptied = self.levels and len(self.levels.columns(*kept)) < len(self.names)
+        if emptied and not self._can_evaluate(kept):
+            everything = Subsample(np.arange(len(self.endog)), np.ones(len(self.lost), dtype=bool))
+            notes += emptied_reference(terms) * self._can_evaluate(everything)
+        return notes
+
+    def _can_evaluate(self, kept: Subsample) -> bool:
+        found = table_rows(self, kept)
+        assert self.right_side and found
+        try:
+            with silenced():
+                self.right_side.evaluate(self.table.iloc[found[0]], np.flatnonzero(found[1]))
+        except Exception:  # A formula runs the user's code, which may raise anything.
+            return False
+        return True
+
     def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
         try:
             with silenced():
@@ -57,13 +84,13 @@ class StatsmodelsFit(StatsmodelsData):
             return [FAILED] * len(self.names)
         return [found[position] for position in positions]
 
-    def printed_for(self, kept: Subsample | None, weights: Floats) -> Printed:
+    def printed_for(self, kept: Subsample | None, weights: Floats, quick: bool = True) -> Printed:
         used: Ints = np.flatnonzero(weights)
         params, covariance, own, places = self.params, self.covariance_matrix, self.printed, used
         try:
             with silenced():
                 if kept is not None:
-                    results, positions = self._refit_for_figures(kept, quick=True)
+                    results, positions = self._refit_for_figures(kept, quick)
                     params, covariance = (
                         np.asarray(results.params),
                         np.asarray(results.cov_params()),

@@ -8,10 +8,11 @@ import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from ...design.arrays import Floats
+from ...design.arrays import Floats, Ints
 from ...design.levels import Levels
 from ...support.process import silenced
 from ..fitted import FittedModel
+from ..row_wise import moving_terms
 from . import reading
 from .formulas import Formula
 
@@ -41,6 +42,13 @@ class StatsmodelsData(FittedModel):
     @staticmethod
     def identity(results: Any) -> Any:
         return reading.unwrap(results)
+
+    @classmethod
+    def state_of(cls, results: Any, tested: bool) -> bytes:
+        own = vars(reading.unwrap(results))
+        names = ("cov_params_default", "use_t", "df_resid", "df_resid_inference") * tested
+        test = (np.asarray(own.get(name, ()), dtype=float).tobytes() for name in names)
+        return b"".join([super().state_of(results, tested), *test])
 
     def __init__(self, results: Any, tested: bool) -> None:
         results = reading.unwrap(results)
@@ -84,8 +92,19 @@ class StatsmodelsData(FittedModel):
         self.right_side = Formula.of(spec) if whole else None
         self.terms = self.right_side.terms() if self.right_side else []
         self.call = self._described(type(model).__name__)
+        self.held = self.moving()
         self.printed = reading.printed(results) if tested else []
         self.covariance_matrix = reading.covariance_matrix(results) if tested else None
+
+    @property
+    def expressions(self) -> list[str]:
+        return self.right_side.expressions(self.call.get("formula", "1")) if self.right_side else []
+
+    def moving(self, rows: Ints | None = None) -> list[str]:
+        """The formula's terms that change with the rows of `table`, as in `moving_terms`."""
+        if self.right_side is None:
+            return []
+        return moving_terms(self.expressions, self.table, self.right_side.scope(), rows)
 
     def _described(self, estimator: str) -> dict[str, str]:
         call = {"estimator": f"statsmodels {estimator}"}

@@ -1,6 +1,7 @@
 """What a formula does with its categoricals, under patsy and under formulaic."""
 
 import copy
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 
 from ...design.arrays import Floats, Ints
 from ...design.levels import Coding, Factor, Levels, Product
 from ..fitted import Term
+from ..row_wise import formulaic_scope, formulaic_terms
 
 _PROBED_ROWS = 2000
 
@@ -48,6 +51,14 @@ class Formula(ABC):
     @abstractmethod
     def evaluate(self, frame: pd.DataFrame, fitted: Ints) -> tuple[pd.DataFrame, Any]:
         """The design on the `fitted` rows and its spec, with new levels and the old transforms."""
+
+    @abstractmethod
+    def expressions(self, formula: str) -> list[str]:
+        """The Python expressions on both sides of the formula."""
+
+    @abstractmethod
+    def scope(self) -> dict[str, Any]:
+        """The names besides the data's columns that they can use, if the engine kept them."""
 
     def terms(self) -> list[Term]:
         categories = self._categories()
@@ -120,6 +131,19 @@ def _check_levels(columns: Floats, matrices: dict[Any, Floats], factors: dict[An
 class _Patsy(Formula):
     lost_rows_count = True
 
+    def expressions(self, formula: str) -> list[str]:
+        terms = [*patsy.ModelDesc.from_formula(formula).lhs_termlist, *self.spec.terms]
+        return list(dict.fromkeys(factor.name() for term in terms for factor in term.factors))
+
+    def scope(self) -> dict[str, Any]:
+        scope = {"np": np, **vars(patsy.builtins)}
+        for factor, info in self.spec.factor_infos.items():
+            known = info.state["eval_env"].namespace if "eval_env" in info.state else {}
+            scope |= {
+                name: known[name] for name in re.findall(r"\w+", factor.name()) if name in known
+            }
+        return scope
+
     def _categories(self) -> dict[Any, list[Any]]:
         infos = self.spec.factor_infos.items()
         return {f: list(info.categories) for f, info in infos if info.type == "categorical"}
@@ -165,16 +189,22 @@ class _Patsy(Formula):
 class _Formulaic(Formula):
     lost_rows_count = False
 
+    def expressions(self, formula: str) -> list[str]:
+        right = (f.expr for f in self.spec.factors if f.eval_method.value == "python")
+        return list(dict.fromkeys([*formulaic_terms(formula.partition("~")[0]), *right]))
+
+    def scope(self) -> dict[str, Any]:
+        return formulaic_scope()
+
     def _categories(self) -> dict[Any, list[Any]]:
         return {factor: list(state.levels) for factor, state in self.spec.factor_contrasts.items()}
 
     def _values(self, factor: Any, frame: pd.DataFrame) -> Any:
-        from formulaic.transforms import TRANSFORMS
         from formulaic.utils.stateful_transforms import stateful_eval
 
         if factor.expr in frame:
             return frame[factor.expr]
-        scope = {**TRANSFORMS, "pd": pd, "C": lambda data, *_, **__: data, **dict(frame.items())}
+        scope = {**self.scope(), "C": lambda data, *_, **__: data, **dict(frame.items())}
         state = copy.deepcopy(self.spec.transform_state)
         return stateful_eval(factor.expr, scope, {}, state, self.spec)
 

@@ -13,7 +13,7 @@ from statsmodels.regression.linear_model import (
 )
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from ...design.arrays import Floats, Ints
+from ...design.arrays import Floats, Ints, Mask
 from ...design.span import independent_columns
 from ...support.process import silenced
 from ..fitted import Refit, Subsample
@@ -120,13 +120,22 @@ def _design(fit: StatsmodelsData, rows: Ints, columns: Ints) -> tuple[Any, list[
 
 def _formula_data(fit: StatsmodelsData, kept: Subsample) -> dict[str, Any]:
     """The attributes that statsmodels gives the data of a formula."""
-    attributes, n_rows = dict(fit.formula), len(fit.endog) + len(fit.lost)
-    if isinstance(fit.table, pd.DataFrame) and len(fit.table) == n_rows:
-        fitted = np.delete(np.arange(n_rows), fit.lost)[kept.rows]
-        rows = np.union1d(fitted, fit.lost[kept.lost])
+    attributes = dict(fit.formula)
+    if found := table_rows(fit, kept):
+        rows, is_fitted = found
         attributes["frame"] = fit.table.iloc[rows]
-        attributes["missing_row_idx"] = np.flatnonzero(~np.isin(rows, fitted)).tolist()
+        attributes["missing_row_idx"] = np.flatnonzero(~is_fitted).tolist()
     return attributes
+
+
+def table_rows(fit: StatsmodelsData, kept: Subsample) -> tuple[Ints, Mask] | None:
+    """The rows of the user's data frame that a rerun is given, and which of them it fits."""
+    n_rows = len(fit.endog) + len(fit.lost)
+    if not (isinstance(fit.table, pd.DataFrame) and len(fit.table) == n_rows):
+        return None
+    fitted = np.delete(np.arange(n_rows), fit.lost)[kept.rows]
+    rows = np.union1d(fitted, fit.lost[kept.lost])
+    return rows, np.isin(rows, fitted)
 
 
 def _recoded(

@@ -10,7 +10,8 @@ from ...design.inference import Printed
 from ...design.precision import check_precision
 from ...design.problem import Problem
 from ...models.prepared import PreparedModel
-from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test
+from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test, doubt_about
+from ...support.refusal import refusing
 from .base import Conclusion
 from .instrumented import InstrumentedSign
 from .refitted import Refitted
@@ -26,7 +27,13 @@ def conclusion_about(
     prepared: PreparedModel, column: int, condensed: Problem | None = None
 ) -> Conclusion:
     """The conclusion about one coefficient, once the fit's figures for it are reproduced."""
-    problem, model = condensed or prepared.problem(column), prepared.model
+    problem = condensed or prepared.problem(column)
+    with refusing(prepared.model.version_remark()):
+        return _reproduced(prepared, problem, column)
+
+
+def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Conclusion:
+    model = prepared.model
     check_precision(problem, model.names[column])
     estimate = problem.full_fit.estimate
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
@@ -41,7 +48,9 @@ def conclusion_about(
             own = prepared.inference.fresh(problem, np.ones(problem.n_units))
         # Only the library's own solver shows how much of a difference is its rounding.
         again = prepared.reprinted(quick=math.isclose(shown.error, own.error, rel_tol=1e-7))[column]
-        doubt = check_test(model, column, estimate, own, shown, again)
+        check_test(model, column, estimate, own, shown, again)
+        steady = prepared.reprinted(quick=True)[column] if model.rounding_varies else None
+        doubt = doubt_about(estimate, own, shown, steady if prepared.steady_doubt else None)
 
     def rerun(units: Ints) -> Printed:
         return model.printed_on(prepared.subsample(units))[column]
@@ -54,7 +63,7 @@ def conclusion_about(
 def _refitted(prepared: PreparedModel, problem: Problem, column: int) -> Refitted:
     model, shown = prepared.model, None
     if prepared.settings.is_test:
-        shown, again = prepared.printed[column], prepared.reprinted(quick=True)[column]
+        shown, again = prepared.printed[column], prepared.reprinted(quick=False)[column]
         if not (math.isclose(shown.error, again.error, rel_tol=1e-4) and shown.df == again.df):
             raise ValueError(
                 f"A refit does not reproduce the test of {model.names[column]!r}. Fit the model "

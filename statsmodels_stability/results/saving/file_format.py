@@ -9,6 +9,7 @@ import numpy as np
 
 from ...support.settings import Settings, checked_settings, number
 from ..coefficient_stability import CoefficientStability
+from ..scope import scope_of
 from .json_file import read_document, row_positions, write_document
 from .labels import decode_index, encode_index
 from .proof_format import decode_proof, encode_proof
@@ -77,15 +78,17 @@ def _decode_document(document: dict[str, Any]) -> Contents:
     weighted = sum(saved["weights"] is not None for saved in document["records"])
     if type(n_rows) is not int or not 0 < n_rows * max(weighted, 1) <= MOST_WEIGHTS:
         raise ValueError(f"its rows times its records must be a count up to {MOST_WEIGHTS:,}")
-    records = [_decode_record(saved, settings, n_rows, unit) for saved in document["records"]]
+    records = [_decode_record(saved, settings, data, unit) for saved in document["records"]]
     if not records or len({record.name for record in records}) < len(records):
         raise ValueError("it must hold one record for each of its coefficients")
     return records, settings, data, document["version"]
 
 
 def _decode_record(
-    saved: dict[str, Any], settings: Settings, n_rows: int, unit: str
+    saved: dict[str, Any], settings: Settings, data: dict[str, Any], unit: str
 ) -> CoefficientStability:
+    n_rows = data["fingerprint"]["rows"]
+    contrast = np.array(saved["contrast"], dtype=float) if "contrast" in saved else None
     fields = {name: saved[name] for name in _SCALARS}
     for name, types in _SCALARS.items():
         value = fields[name]
@@ -123,5 +126,6 @@ def _decode_record(
         dropped_positions=positions,
         _column=int(row_positions([saved["column"]], 2**31)[0]),
         _proof=decode_proof(saved["proof"]),
-        _contrast=np.array(saved["contrast"], dtype=float) if "contrast" in saved else None,
+        _contrast=contrast,
+        _scope=scope_of(data, fields["name"], contrast),
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from .array_format import ArrayReader, encode_array
 
-VERSION = 3
+VERSION = 4
 MOST_BYTES = 2**31
 MOST_DEPTH = 32
 _READERS = {

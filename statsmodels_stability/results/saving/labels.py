@@ -66,3 +66,9 @@ def label_texts(labels: pd.Index) -> list[str]:
     """As a CSV file holds them."""
     parts = [labels.get_level_values(level).astype(str) for level in range(labels.nlevels)]
     return ["\t".join(map(str, row)) for row in zip(*parts, strict=True)]
+
+
+def same_labels(saved: pd.Index, own: pd.Index) -> bool:
+    # A CSV file turns dates and categories into text.
+    as_text = label_texts(saved) == label_texts(own)
+    return as_text or encode_index(saved)["labels"] == encode_index(own)["labels"]

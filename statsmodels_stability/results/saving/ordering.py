@@ -1,6 +1,11 @@
-"""Match the rows and columns of a fit to those of a saved audit, by their labels."""
+"""Match the rows and columns of a fit to those of a saved audit.
+
+Nothing here is trusted: whichever order is proposed, the data and the proofs are checked in it.
+"""
 
 import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,22 +13,38 @@ import pandas as pd
 
 from ...design.arrays import Ints
 from ...models.fitted import FittedModel
-from ...models.views import Order
+from ...models.views import Order, Reordered
+from .content_order import content_order
 from .labels import label_texts
 
+# An order of the rows takes over two bytes each, which would be most of a large sample's file.
+MOST_ROWS_BY_CONTENT = 200_000
 
-def describe_order(model: FittedModel) -> dict[str, Any]:
-    """A hash of the sorted row labels, and the increments of the order that sorts them.
 
-    Labels that are sorted already have no increments.
+def describe_order(model: FittedModel, partitions: Sequence[Ints]) -> dict[str, Any]:
+    """A hash of the sorted row labels, and the increments of the orders by label and by content.
+
+    Labels that are sorted already have no increments. `partitions` are as in `content_order`.
     """
-    labels, order = _sorted(model.labels)
+    described = _by_label(model.labels) | {"instruments": model.instrument_names}
+    if len(model.endog) <= MOST_ROWS_BY_CONTENT:
+        described["content"] = np.diff(content_order(model, partitions), prepend=0)
+    return described
+
+
+def _by_label(labels: pd.Index) -> dict[str, Any]:
+    digest, order = _sorted(labels)
     order = order if (np.diff(order) != 1).any() else order[:0]
-    return {
-        "labels": labels,
-        "increments": np.diff(order, prepend=0),
-        "instruments": model.instrument_names,
-    }
+    return {"labels": digest, "increments": np.diff(order, prepend=0)}
+
+
+def is_relabelled(data: dict[str, Any], labels: pd.Index) -> bool | None:
+    """Whether some row has another label than it had in the audit; None if that is not known."""
+    saved = data.get("order") or {}
+    if not saved.get("labels"):
+        return None if not saved or not labels.is_unique else True
+    rows = _rows_by_label(saved, labels)
+    return rows is None or bool((np.diff(rows) < 0).any())
 
 
 def _sorted(labels: pd.Index) -> tuple[str | None, Ints]:
@@ -37,23 +58,43 @@ def _sorted(labels: pd.Index) -> tuple[str | None, Ints]:
     return hashlib.sha256(keys[order].tobytes()).hexdigest(), order
 
 
-def saved_order(data: dict[str, Any], model: FittedModel) -> Order | None:
-    """None if the labels give no other order than the model's own."""
+def _matching(increments: Ints, own_order: Ints) -> Ints:
+    return own_order[np.argsort(np.cumsum(increments), kind="stable")]
+
+
+def _rows_by_label(saved: dict[str, Any], labels: pd.Index) -> Ints | None:
+    if not (saved.get("labels") and len(increments := saved["increments"]) in (0, len(labels))):
+        return None
+    digest, order = _sorted(labels)
+    if digest != saved["labels"]:
+        return None
+    return _matching(increments, order) if len(increments) else order
+
+
+def saved_orders(
+    data: dict[str, Any], model: FittedModel, partitions: Callable[[], Sequence[Ints]]
+) -> Iterator[Order | None]:
+    """The rows by label, then by position, then by content. None stands for the model's own."""
     saved, names = data.get("order") or {}, data["fingerprint"]["columns"]
-    rows: Ints = np.arange(len(model.endog))
-    if saved.get("labels") and len(increments := saved["increments"]) in (0, len(rows)):
-        labels, rows_sorted = _sorted(model.labels)
-        if labels == saved["labels"]:
-            places = np.argsort(np.cumsum(increments), kind="stable") if len(increments) else rows
-            rows = rows_sorted[places]
     columns = _places(names, model.names)
+    if columns is None or data["fingerprint"]["rows"] != len(model.endog):
+        yield None
+        return
     instruments = _places(saved.get("instruments", []), model.instrument_names)
     if instruments is None:
         instruments = np.arange(len(model.instrument_names))
-    if columns is None:
-        return None
-    moved = any((np.diff(part) < 0).any() for part in (rows, columns, instruments))
-    return Order(rows, columns, instruments, names) if moved or names != model.names else None
+
+    def by_content() -> Iterator[Ints]:
+        if len(saved.get("content", ())) == len(model.endog):
+            named = Order(np.arange(len(model.endog)), columns, instruments, names)
+            yield _matching(saved["content"], content_order(Reordered(model, named), partitions()))
+
+    labelled = _rows_by_label(saved, model.labels)
+    positions = np.arange(len(model.endog))
+    first = [] if labelled is None or np.array_equal(labelled, positions) else [labelled]
+    for rows in itertools.chain(first, [positions], by_content()):
+        moved = any((np.diff(part) < 0).any() for part in (rows, columns, instruments))
+        yield Order(rows, columns, instruments, names) if moved or names != model.names else None
 
 
 def _places(wanted: list[str], names: list[str]) -> Ints | None:

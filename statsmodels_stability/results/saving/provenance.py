@@ -3,7 +3,8 @@
 import hashlib
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from ...models.prepared import PreparedModel
 from ...models.views import Reordered
 from ...support.settings import Settings
 from .fingerprint import compare, fingerprint
-from .labels import decode_index, encode_index
-from .ordering import describe_order, saved_order
+from .labels import decode_index, encode_index, label_texts, same_labels
+from .ordering import MOST_ROWS_BY_CONTENT, describe_order, is_relabelled, saved_orders
 
 _LIBRARIES = ("statsmodels_stability", "statsmodels", "numpy", "scipy", "pandas")
 
@@ -35,11 +36,35 @@ def describe(prepared: PreparedModel) -> dict[str, Any]:
         "model": {"outcome": model.outcome_name, **model.call},
         "versions": {name: getattr(sys.modules[name], "__version__", "") for name in loaded},
         "fingerprint": fingerprint(model),
-        "order": describe_order(model),
+        "order": describe_order(model, _partitions(model, tested, grouping and grouping.column)),
         "test": _test(model) if tested else None,
         "groups": groups,
         "protected": None if prepared.protected is None else np.flatnonzero(prepared.protected),
     }
+
+
+def _partitions(model: FittedModel, tested: bool, column: Any) -> list[Ints]:
+    """The clusters, and the groups if a referee can find them by the name of their column."""
+    clusters = model.covariance().clusters if tested else None
+    found = [] if clusters is None else list(clusters.T[:2])
+    fitted, rows = _as_fitted(model)
+    own = _own_groups(fitted, column)
+    return [*found, own.codes[rows]] if own else found
+
+
+def _as_fitted(model: FittedModel) -> tuple[FittedModel, Ints]:
+    if isinstance(model, Reordered):
+        return model.base, model.order.rows
+    return model, np.arange(len(model.endog))
+
+
+def _own_groups(fitted: FittedModel, column: Any) -> Grouping | None:
+    named = column is not None and column in (*fitted.labels.names, *_columns(fitted))
+    return resolve_groups(column, fitted) if named else None
+
+
+def _columns(model: FittedModel) -> list[Any]:
+    return [] if model.table is None else list(model.table.keys())
 
 
 def sentences(data: dict[str, Any]) -> list[str]:
@@ -78,50 +103,77 @@ def _digest(codes: Any) -> str:
     return hashlib.sha256(pd.factorize(np.array(codes))[0].astype("<i8").tobytes()).hexdigest()
 
 
-def matched(
-    results: Any, settings: Settings, data: dict[str, Any], listed: bool = False
-) -> tuple[PreparedModel, bool]:
-    """The prepared model that `data` describes, and whether the arrays match it bit for bit.
+class Match(NamedTuple):
+    """The prepared model that a file describes.
 
-    For proofs on `listed` rows the hash takes as long as the factorisation, so the two overlap.
+    Attributes
+    ----------
+    identical
+        Whether the arrays match bit for bit.
+    relabelled
+        Whether the units have other labels than they had in the audit; None if that is not known.
     """
+
+    prepared: PreparedModel
+    identical: bool
+    relabelled: bool | None
+
+
+def matched(results: Any, settings: Settings, data: dict[str, Any], listed: bool = False) -> Match:
+    """For proofs on `listed` rows the hash takes as long as the factorisation, so they overlap."""
     given = read_model(results, settings.is_test)
     try:
         with ThreadPoolExecutor(1) as pool:
-            matching = pool.submit(_in_saved_order, given, data) if listed else None
+            matching = pool.submit(_in_saved_order, given, settings, data) if listed else None
             factors = PreparedModel(given, settings).factorisation if listed else None
-        model, identical = matching.result() if matching else _in_saved_order(given, data)
-        if settings.is_test:
-            _check_test(_test(model), dict(data["test"]))
-        prepared = PreparedModel(
-            model, settings, data["groups"] and _grouping(model, data["groups"])
-        )
+        model, identical = matching.result() if matching else _in_saved_order(given, settings, data)
+        grouping = data["groups"] and _grouping(model, data["groups"])
+        prepared = PreparedModel(model, settings, grouping)
         if factors and model is given and not prepared.grouping:
             prepared.factorisation = factors
         if data.get("protected") is not None:
             prepared.protected = np.zeros(prepared.n_units, dtype=bool)
             prepared.protected[data["protected"]] = True
+        if grouping:
+            labels = decode_index(data["groups"]["labels"])
+            relabelled: bool | None = not same_labels(labels, grouping.labels)
+        else:
+            relabelled = is_relabelled(data, model.labels)
     except (LookupError, AttributeError, TypeError, ArithmeticError) as error:
         raise ValueError(
             f"The audit's description of its data is damaged ({error!r}). Get an intact copy."
         ) from None
-    return prepared, identical
+    return Match(prepared, identical, relabelled)
 
 
-def _in_saved_order(model: FittedModel, data: dict[str, Any]) -> tuple[FittedModel, bool]:
-    with np.errstate(all="ignore"):
+def _in_saved_order(
+    given: FittedModel, settings: Settings, data: dict[str, Any]
+) -> tuple[FittedModel, bool]:
+    """Raises the difference that the first order shows, unless a later one matches the arrays."""
+    column = data["groups"] and data["groups"]["column"]
+    differences = []
+    for order in saved_orders(data, given, partial(_partitions, given, settings.is_test, column)):
+        model = given if order is None else Reordered(given, order)
         try:
-            return model, compare(data["fingerprint"], model)
-        except ValueError:
-            if (order := saved_order(data, model)) is None:
-                raise
-        reordered = Reordered(model, order)
-        return reordered, compare(data["fingerprint"], reordered)
+            with np.errstate(all="ignore"):
+                identical = compare(data["fingerprint"], model)
+        except ValueError as error:
+            differences.append(str(error))
+            continue
+        if settings.is_test:
+            _check_test(_test(model), dict(data["test"]))
+        return model, identical
+    unordered = "content" not in (data.get("order") or {}) and "row order" in differences[0]
+    hint = (
+        f" Before format version 4, or past {MOST_ROWS_BY_CONTENT:,} rows, the rows must have the "
+        "audit's order or its index labels."
+    )
+    raise ValueError(differences[0] + hint * unordered)
 
 
 def _check_test(test: dict[str, Any], audited: dict[str, Any]) -> None:
     audited["clusters"] = audited["clusters"] and list(map(_digest, audited["clusters"]))
-    if differing := ", ".join(key for key in test if test[key] != audited.get(key)):
+    if differing := ", ".join(key for key in test | audited if test.get(key) != audited.get(key)):
         raise ValueError(
             f"The test differs from that of the audit, in {differing}. Fit the model with the "
             f"covariance that was audited ({audited['cov_type']})."
@@ -131,10 +183,7 @@ def _check_test(test: dict[str, Any], audited: dict[str, Any]) -> None:
 def _grouping(model: FittedModel, saved: dict[str, Any]) -> Grouping:
     codes, labels = np.array(saved["codes"], dtype=np.intp), decode_index(saved["labels"])
     lost, column = np.array(saved.get("lost", []), dtype=np.intp), saved["column"]
-    fitted = model
-    rows: Ints = np.arange(len(model.endog))
-    if isinstance(model, Reordered):
-        fitted, rows = model.base, model.order.rows
+    fitted, rows = _as_fitted(model)
     same = (
         codes.shape == model.endog.shape
         and np.array_equal(np.unique(codes[model.rows]), range(len(labels)))
@@ -144,12 +193,13 @@ def _grouping(model: FittedModel, saved: dict[str, Any]) -> Grouping:
     placed: Ints | None = (
         lost if lost.shape == model.lost.shape and (np.diff(rows) > 0).all() else None
     )
-    if same and fitted.table is not None and column is not None and column in fitted.table:
-        own = resolve_groups(column, fitted)
+    if same and (own := _own_groups(fitted, column)):
         renumbered = np.full(len(own.labels) + 1, -1)
         renumbered[own.codes[rows]] = codes
         same = len(own.labels) == len(labels) and np.array_equal(renumbered[own.codes[rows]], codes)
-        labels = own.labels[np.argsort(renumbered[:-1])]
+        before, labels = label_texts(labels), own.labels[np.argsort(renumbered[:-1])]
+        # Other names are no matter, but the same names on other groups are.
+        same = same and (before == (now := label_texts(labels)) or set(before) != set(now))
         placed = None if own.lost is None else renumbered[own.lost]
     if not same:
         raise ValueError(

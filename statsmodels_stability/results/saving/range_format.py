@@ -10,13 +10,14 @@ import numpy as np
 from ...proofs.range_end import End
 from ...support.settings import Settings, checked_settings
 from ..range_record import RangeRecord
+from ..scope import scope_of
 from .json_file import VERSION, read_document, row_positions, write_document
 from .labels import decode_index, encode_index
 from .proof_format import decode_proof, encode_proof
 
 FORMAT = "statsmodels-stability range"
 
-Contents = tuple[list[RangeRecord], Settings, int, dict[str, Any]]
+Contents = tuple[list[RangeRecord], Settings, int, dict[str, Any], list[str]]
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
@@ -28,8 +29,9 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 
 def encode(contents: Contents) -> dict[str, Any]:
-    records, settings, nobs, data = contents
+    records, settings, nobs, data, notes = contents
     head = {"format": FORMAT, "version": VERSION, "settings": asdict(settings), "nobs": nobs}
+    head |= {"notes": notes} if notes else {}
     return head | {"data": data, "records": list(map(_encode_record, records))}
 
 
@@ -57,7 +59,9 @@ def decode(document: dict[str, Any]) -> Contents:
     counted = type(nobs) is int and all(0 < record.count <= nobs for record in records)
     if not (records and counted and not settings.is_test and "groups" in data):
         raise ValueError("it must hold records whose counts are at most `nobs`")
-    return records, settings, nobs, data
+    for record in records:
+        scope_of(data, record.name, record.contrast)  # It must be possible to state the question.
+    return records, settings, nobs, data, [str(note) for note in document.get("notes", [])]
 
 
 def _decode_record(saved: dict[str, Any], n_rows: int) -> RangeRecord:

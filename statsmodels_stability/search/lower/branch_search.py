@@ -55,11 +55,11 @@ class BranchSearch:
         """Stride up while trees stay small, and give a try that fails a shorter stride."""
         ledger = self._ledger
         most: float = _FIRST_TRY_CASES
-        stride = math.ceil(0.85 * ledger.goal) - ledger.lower if self._jumps else 0
+        stride = max(math.ceil(0.85 * ledger.goal) - ledger.lower, 0) if self._jumps else 0
         if self._small:
             stride, most = ledger.goal, math.inf
         while (lower := ledger.lower) < min(ledger.goal, self._problem.n_units):
-            if stride <= 0 or ledger.proved.method == "cases":
+            if not stride or ledger.proved.method == "cases":
                 yield After(costs.cases_wait(lower))
             k = min(lower + stride, ledger.goal - 1)
             yield from self._prove(k, most if k > lower else math.inf)
