@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from scipy import stats
-from user_calls import draw
+from user_calls import draw, is_installed
 
 from statsmodels_stability import finite_sample_range, finite_sample_stability
 from statsmodels_stability.search.schedule import Schedule
@@ -59,7 +59,7 @@ def printed(call, results):
     if call.library == "pyfixest":
         params, covariance, df = results.coef(), results._vcov, results._df_t
     elif call.library == "linearmodels":
-        df = results.df_resid if results.debiased else math.inf
+        df = results.df_resid if results._debiased else math.inf
         params, covariance = results.params, results.cov
     else:
         # A singular value of 1e-15 is sometimes inverted.
@@ -133,10 +133,9 @@ def judge(seed, enumeration=True, most_reruns=30, inflate=0):
     with warnings.catch_warnings(), contextlib.nullcontext() if enumeration else patch:
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "A lower bound contradicted")
-        if (call := draw(seed)) is None or not set(call.asked.values()) <= set(call.exog):
-            return Judgement("no fit")
-        if (full := rerun(call, [])) is None or not abs(full[0] - call.value) > 1e-6:
-            return Judgement("no fit")
+        if not is_installed(seed):
+            return Judgement("not installed")
+        call, full = _first_that_fits(seed)
         results, wrong = call.fit(call.data), []
         try:
             with watched_budgets(wrong):
@@ -156,6 +155,15 @@ def judge(seed, enumeration=True, most_reruns=30, inflate=0):
         if call.protect and not all("protected" in statement for statement in statements):
             wrong.append("a statement leaves out the protection")
     return Judgement(kind, checked, tuple(wrong))
+
+
+def _first_that_fits(seed):
+    for attempt in range(20):
+        call = draw(seed, attempt)
+        full = rerun(call, []) if set(call.asked.values()) <= set(call.exog) else None
+        if full and abs(full[0] - call.value) > 1e-6:
+            return call, full
+    raise AssertionError("no design could be fitted")
 
 
 def _ask(call, results):

@@ -69,18 +69,20 @@ class Call:
 
 
 class Picker:
-    def __init__(self, seed):
-        self.rng = np.random.default_rng([seed, 10])
+    def __init__(self, *seed):
+        self.rng = np.random.default_rng(seed)
 
     def __call__(self, *choices):
         return choices[self.rng.integers(len(choices))]
 
 
-def draw(seed):
-    """None if the library is not installed. The seed's parity does not decide the library."""
-    pick, library = Picker(seed), LIBRARIES[seed % 3]
-    if importlib.util.find_spec(library) is None:
-        return None
+def is_installed(seed):
+    return importlib.util.find_spec(LIBRARIES[seed % 3]) is not None
+
+
+def draw(seed, attempt=0):
+    """A call that may or may not fit. The seed's parity does not decide its library."""
+    pick, library = Picker(seed, 10, attempt), LIBRARIES[seed % 3]
     free_form = library == "statsmodels" and pick(True, False)
     call = _free_form(pick) if free_form else _study(pick, library, pick(*SHAPES))
     call.alpha = pick(0.05, 0.05, 0.01, 0.2)
@@ -91,7 +93,7 @@ def draw(seed):
     if call.protect is None and pick(False, False, True):
         units = call.units[call.exog.index].unique()
         call.protect = list(units[pick.rng.permutation(len(units))[: pick(1, 2, len(units) // 2)]])
-    call.drop = pick(None, None, None, None, [1], [1, 2], [2, 3])
+    call.drop = pick(*[None] * 8, [1, 2], [2, 3])
     return call
 
 
