@@ -225,7 +225,10 @@ def _wrong_about_upper(call, full, record):
         statements["refit's columns"] = results.model.exog_names == names
     if refit and call.target != "sign":
         tolerance = 1e-4 if call.library == "statsmodels" else 1e-2
-        statements["p-values"] = np.allclose([record.pvalue_after, refit[1]], after[1], tolerance)
+        shown = [record.pvalue_after, refit[1]]
+        # With two clusters a variance can be zero, and the p-value is then its rounding.
+        vanishes = call.library != "statsmodels" and max(*shown, after[1]) < 1e-4
+        statements["p-values"] = vanishes or np.allclose(shown, after[1], tolerance)
     return [name for name, holds in statements.items() if not holds]
 
 

@@ -336,7 +336,9 @@ def _write_linearmodels(pick, model, data):
                 *parts, **arguments
             )
         clusters = {"clusters": complete[by]} if cov_type == "clustered" else {}
-        return made.fit(cov_type=cov_type, debiased=debiased, **clusters)
+        # Under weights its default demeaning of crossed effects can take minutes.
+        solver = {"use_lsdv": True} if "other_effects" in arguments and model.weighted else {}
+        return made.fit(cov_type=cov_type, debiased=debiased, **clusters, **solver)
 
     labels = pd.MultiIndex.from_frame(data[["unit", "period"]]) if is_panel else data.index
     return fit, lambda rel: f"e_{rel + 2}", labels

@@ -15,6 +15,7 @@ from panels import balanced
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from statsmodels_stability import finite_sample_range, finite_sample_stability
+from statsmodels_stability.models.linearmodels import refitting
 from statsmodels_stability.models.row_wise import is_plain, moving_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -277,3 +278,19 @@ def test_an_untested_release_is_named_in_a_refusal(pf, monkeypatch):
     del results._demeaner
     with pytest.raises(TypeError, match=r"pyfixest 0\.50, since only 0\.60 is supported"):
         record_of(results)
+
+
+@pytest.mark.parametrize("most_entries", [0, 1e6])
+def test_crossed_panel_effects_are_refitted_in_bounded_time(lm, most_entries, monkeypatch):
+    data = balanced(20).assign(firm=np.arange(120) % 7).set_index(["unit", "year"])
+
+    def fit(rows):
+        effects = {"entity_effects": True, "other_effects": rows.firm}
+        return lm.PanelOLS(rows.y, rows[["x"]], weights=np.exp(rows.z), **effects).fit()
+
+    results = fit(data)
+    with monkeypatch.context() as patch:
+        patch.setattr(refitting, "_MOST_DUMMY_ENTRIES", most_entries)
+        patch.delattr(lm.panel.data.PanelData, "general_demean")
+        record = record_of(results, target="significance")
+    assert record.pvalue_after == pytest.approx(fit(data.drop(record.dropped)).pvalues["x"], 1e-5)

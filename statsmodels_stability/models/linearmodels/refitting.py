@@ -9,6 +9,8 @@ from ...design.arrays import Floats, Ints
 from ...design.effects import redundant_columns, without_singletons
 from .covariance import PANELS
 
+_MOST_DUMMY_ENTRIES = 1e6
+
 
 def refit(fit: Any, rows: Ints) -> Any:
     """If the library refuses the columns that these rows make redundant, they are left out."""
@@ -77,5 +79,9 @@ def _fitted(fit: Any, rows: Ints, without: set[str]) -> Any:
             arguments["other_effects" if is_panel else "absorb"] = (
                 others if is_panel else others.astype("category")
             )
+    if "other_effects" in arguments and fit.effects.shape[1] > 1:
+        # By default it alternates between the two sets, with no limit on the passes.
+        entries = len(rows) * int(fit.effects.max(axis=0).sum())
+        options["use_lsdv" if entries <= _MOST_DUMMY_ENTRIES else "use_lsmr"] = True
     library = linearmodels.iv if fit.estimator == "AbsorbingLS" else linearmodels
     return getattr(library, fit.estimator)(*parts, **arguments).fit(**options)
