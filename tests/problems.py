@@ -3,18 +3,17 @@
 import numpy as np
 
 from statsmodels_stability.design.arrays import Partition
-from statsmodels_stability.design.dummies import Design
+from statsmodels_stability.design.controls.dummies import Design
 from statsmodels_stability.design.problem import Problem
 from statsmodels_stability.models.libraries import read_model
 from statsmodels_stability.models.prepared import PreparedModel
-from statsmodels_stability.proofs.certificates import Boxed
-from statsmodels_stability.proofs.checkers.boxes import plain_cells
-from statsmodels_stability.proofs.claim import check
+from statsmodels_stability.proofs.allowance import Allowance
 from statsmodels_stability.proofs.conclusions.building import conclusion_about
 from statsmodels_stability.proofs.conclusions.sign import Sign
-from statsmodels_stability.search.lower.cone_search import ConeSearch
-from statsmodels_stability.search.lower.floor_search import FloorLadder, floor_terms
-from statsmodels_stability.search.lower.quadratic_search import QuadraticSearch
+from statsmodels_stability.proofs.methods.boxes import Boxes, plain_layout
+from statsmodels_stability.search.lower.cones.refinement import ConeRefinement
+from statsmodels_stability.search.lower.quadratic.search import QuadraticSearch
+from statsmodels_stability.search.lower.shared.floors import FloorLadder, floor_terms
 from statsmodels_stability.search.schedule import After
 
 
@@ -22,6 +21,18 @@ def sign_target(y, X, weights=None, groups=None):
     root = np.ones(len(y)) if weights is None else np.sqrt(weights)
     units = None if groups is None else Partition.from_labels(groups)
     return Sign(Problem(y, X[:, :1], None, Design(X, root).controls(without=0), units=units))
+
+
+def proved_weight(condition, certificate):
+    return check(condition, certificate).weight
+
+
+def proved_units(condition, certificate, allowance=None):
+    return check(condition, certificate, allowance).units
+
+
+def check(condition, certificate, allowance=None):
+    return certificate.check(condition, allowance or Allowance())
 
 
 def quadratic_bound(condition, work=4e7):
@@ -38,7 +49,7 @@ def quadratic_bound(condition, work=4e7):
 
 def cone_certificate(condition, share, steps=np.inf, work=np.inf):
     """The certificate of a search for that share of the answer, cut off by steps or work."""
-    search = ConeSearch(condition, lambda ceiling: share * ceiling, lambda removed: None)
+    search = ConeRefinement(condition, lambda ceiling: share * ceiling, lambda removed: None)
     while not search.finished and steps > 0 and search.work < work:
         search.step()
         steps -= 1
@@ -52,8 +63,8 @@ def concluding(results, settings, groups=None, column=0):
 
 def box_certificate(condition, k):
     """A certificate by boxes, with the floor that an audit would choose."""
-    ladder = FloorLadder(plain_cells(condition), condition.right[:, 0] ** 2)
-    return Boxed(k, floor_terms(*ladder.best(k, True, 0), k, 0, 1))
+    ladder = FloorLadder(plain_layout(condition), condition.right[:, 0] ** 2)
+    return Boxes(k, floor_terms(*ladder.best(k, True, 0), k, 0, 1))
 
 
 def finished(steps):

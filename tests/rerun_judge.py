@@ -18,7 +18,7 @@ from user_calls import draw, is_installed
 from statsmodels_stability import finite_sample_range, finite_sample_stability
 from statsmodels_stability.search.schedule import Schedule
 
-ENUMERATION = "statsmodels_stability.search.lower.prover.Prover._enumerate"
+ENUMERATION = "statsmodels_stability.search.lower.enumeration.EnumerationSearch.steps"
 # A library's own figures can be undefined or mostly rounding on samples this small.
 REFUSALS = ("no p-value", "lost precision", "kept it only through rounding", "varies so little")
 REFUSALS += ("a reference level was lost",)

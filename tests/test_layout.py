@@ -7,23 +7,13 @@ import sys
 from pathlib import Path
 
 import statsmodels_stability
+from statsmodels_stability.methods import METHODS, search_classes
 
 PACKAGE = Path(statsmodels_stability.__file__).parent
 # Each may import only those after it.
 LAYERS = [
-    *(
-        "__init__",
-        "tables",
-        "table_cells",
-        "mixin",
-        "api",
-        "arguments",
-        "paper",
-        "results",
-        "report",
-        "search",
-    ),
-    *("proofs", "models", "costs", "design", "support"),
+    *("__init__", "tables", "table_cells", "mixin", "api", "arguments", "paper", "results"),
+    *("report", "search", "methods", "budgets", "proofs", "models", "design", "support"),
 ]
 TRUSTED = ("proofs", "models", "design")
 
@@ -66,7 +56,7 @@ def users(library):
 
 
 def test_libraries_stay_behind_their_interfaces():
-    assert users("pyscipopt") == {("search", "scip")}
+    assert users("pyscipopt") == {("search", "solver")}
     outside = {
         m for m in users("statsmodels") | users("patsy") if m[:2] != ("models", "statsmodels")
     }
@@ -84,3 +74,45 @@ def test_verifying_loads_no_search_and_no_solver():
         "assert not [name for name in sys.modules if 'statsmodels_stability.search' in name]"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent).returncode == 0
+
+
+def test_a_new_file_loads_no_legacy_checker(tmp_path):
+    script = (
+        "import sys\n"
+        "from saved_cases import CASES\n"
+        "from statsmodels_stability import StabilityResults, finite_sample_stability\n"
+        "for name, (fit, options) in CASES.items():\n"
+        "    finite_sample_stability(fit(), **{**options, 'effort': 0.02}).to_json(sys.argv[1])\n"
+        "    assert StabilityResults.from_json(sys.argv[1]).verify(fit())\n"
+        "assert not [name for name in sys.modules if 'proofs.legacy' in name]"
+    )
+    command = [sys.executable, "-c", script, str(tmp_path / "audit.json")]
+    assert subprocess.run(command, cwd=Path(__file__).parent).returncode == 0
+
+
+def test_the_scheduler_and_the_format_name_no_method():
+    generic = [("search", "one_coefficient"), ("search", "schedule"), ("search", "ranges")]
+    generic += [("search", "lower", "shared", name) for name in ("board", "climb")]
+    for module in generic:
+        searches = [used for used in GRAPH[module] if used[:2] == ("search", "lower")]
+        assert all(used[2] == "shared" for used in searches)
+        checkers = {used[2] for used in GRAPH[module] if used[:2] == ("proofs", "methods")}
+        assert checkers <= {"enumeration"}
+
+
+def test_a_method_has_one_name():
+    assert len(search_classes()) == sum(method.search is not None for method in METHODS)
+    for method in METHODS:
+        name = "quadratic" if method.implies else method.name
+        module = name.replace(" ", "_").replace("-", "_")
+        for folder in (PACKAGE / "proofs" / "methods", PACKAGE / "search" / "lower"):
+            assert (folder / module).is_dir() or (folder / f"{module}.py").is_file()
+        page = Path(__file__).parents[1] / "docs" / "methods" / f"{name.replace(' ', '-')}.md"
+        assert page.is_file()
+        assert not method.search or method.search.split(".")[0] == module
+        if method.certificate:
+            assert method.certificate.__name__ == module.title().replace("_", "")
+
+
+def test_trusted_code_keeps_no_registry():
+    assert not any(module[0] in TRUSTED for module in users("weakref"))

@@ -304,6 +304,8 @@ def _write_linearmodels(pick, model, data):
     cov_type, by = pick("unadjusted", "robust", "clustered"), pick(["unit"], ["unit"], ["other"])
     debiased, drop_absorbed = pick(True, False), pick(False, True)
 
+    n_rows = len(data)
+
     def fit(data):
         _refuse_singletons_alone(data, absorbed)
         data = data.set_index(["unit", "period"], drop=False) if is_panel else data
@@ -336,8 +338,9 @@ def _write_linearmodels(pick, model, data):
                 *parts, **arguments
             )
         clusters = {"clusters": complete[by]} if cov_type == "clustered" else {}
-        # Under weights its default demeaning of crossed effects can take minutes.
-        solver = {"use_lsdv": True} if "other_effects" in arguments and model.weighted else {}
+        # Under weights, or on a thinned panel, its default demeaning can take minutes.
+        slow = "other_effects" in arguments and (model.weighted or len(data) < n_rows)
+        solver = {"use_lsdv": True} if slow else {}
         return made.fit(cov_type=cov_type, debiased=debiased, **clusters, **solver)
 
     labels = pd.MultiIndex.from_frame(data[["unit", "period"]]) if is_panel else data.index

@@ -206,3 +206,10 @@ def eliminate(matrices: Floats, count: int) -> tuple[Floats, Floats]:
         determinants *= np.where(pivots < np.inf, np.minimum(pivots, 1), 0)
         matrices = matrices[1:, 1:] - matrices[1:, :1] * (matrices[:1, 1:] / pivots)
     return matrices, determinants
+
+
+def signed_qr(columns: Floats) -> tuple[Floats, Floats]:
+    """The QR factors that Gram-Schmidt gives, whichever signs a library would choose."""
+    vectors, triangle = np.linalg.qr(columns)
+    signs = np.where(np.diag(triangle) < 0, -1, 1)
+    return vectors * signs, triangle * signs[:, None]

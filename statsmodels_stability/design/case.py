@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats, Ints, Mask, Partition
+from .controls.span import Span
 from .problem import Problem
-from .span import Span
 
 _NONE = np.zeros(0, dtype=np.intp)
 

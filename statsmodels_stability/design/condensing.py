@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Floats, Ints, largest, row_squares
+from .controls.span import NOISE, Span
 from .problem import SAFETY, Problem
-from .span import NOISE, Span
 from .tall import blocks
 
 # Of the Gram matrix of columns with length 1. Below it, the first Cholesky factor is too rough.

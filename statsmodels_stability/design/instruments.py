@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Floats, ratio
-from .dummies import Design
-from .span import NOISE
+from .controls.dummies import Design
+from .controls.span import NOISE
 
 
 class Roles(NamedTuple):

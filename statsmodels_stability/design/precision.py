@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .controls.span import Span
 from .problem import Problem
-from .span import Span
 
 _MOST_CANCELLATION = 1e10
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms, identical_rows
-from .dummies import SparseDirection, sparse_directions
-from .span import NOISE, Basis, Span, orthonormalise
+from .controls.dummies import SparseDirection, sparse_directions
+from .controls.span import NOISE, Basis, Span, orthonormalise
 
 # Proofs keep this many times the refit's noise in hand, so a tie is never ruled out.
 SAFETY = 30.0
@@ -89,6 +89,17 @@ class Problem:
     def rank(self) -> int:
         """The rank of the design, if the audited coefficient is identified."""
         return self.controls.basis.rank + self.regressors.shape[1]
+
+    @property
+    def width(self) -> int:
+        """The controls that are columns, and not absorbed."""
+        return self.controls.basis.vectors.shape[1]
+
+    @property
+    def refit_work(self) -> float:
+        """Work is counted in units of about a nanosecond."""
+        width = self.controls.dense.shape[1] + self.variables.shape[1]
+        return 2e5 + len(self.y) * width * (25 + width / 3)
 
     @cached_property
     def full_fit(self) -> Fit:

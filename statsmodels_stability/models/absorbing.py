@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..design.arrays import Floats, Ints
-from ..design.effects import without_singletons
-from ..design.inference import Printed
+from ..design.controls.effects import without_singletons
+from ..design.inference.standard_errors import Printed
 from ..support.process import silenced
 from .fitted import FAILED, FittedModel, Refit, Subsample
 

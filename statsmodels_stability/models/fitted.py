@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..design.arrays import Floats, Ints, Mask, column_norms
-from ..design.dummies import constant_columns, dummy_families, dummy_supports
-from ..design.inference import Covariance, Printed
-from ..design.levels import Levels
+from ..design.controls.dummies import constant_columns, dummy_families, dummy_supports
+from ..design.inference.levels import Levels
+from ..design.inference.standard_errors import Covariance, Printed
 
 _MOST_DEFAULT_LEVELS = 5
 FAILED = Printed(np.nan, np.nan, np.nan)

@@ -1,5 +1,6 @@
 """A fitted model with the units that may be dropped, and the work that its coefficients share."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,15 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import costs
 from ..design.arrays import Floats, Ints, Mask, Partition
 from ..design.condensing import Factorisation, Sample
-from ..design.counting import CountedInference
-from ..design.dummies import Design, constant_columns
-from ..design.effects import AbsorbedDesign
-from ..design.inference import Inference, Printed
+from ..design.controls.dummies import Design, constant_columns
+from ..design.controls.effects import AbsorbedDesign
+from ..design.inference.counting import CountedInference
+from ..design.inference.levels import ColumnCount, Levels
+from ..design.inference.standard_errors import Inference, Printed
 from ..design.instruments import Roles, assign_roles
-from ..design.levels import ColumnCount, Levels
 from ..design.problem import Problem
 from ..support.refusal import refusing
 from ..support.settings import Settings
@@ -88,6 +88,19 @@ class PreparedModel:
         prepared.steady_doubt = self.steady_doubt
         return prepared
 
+    def unprotected(self) -> "PreparedModel":
+        """The same question with every unit free to go."""
+        other = copy.copy(self)
+        other.protected = None
+        return other
+
+    def against(self, value: float) -> "PreparedModel":
+        """The same question about another null value."""
+        self.design  # noqa: B018 - the copies share it
+        other = copy.copy(self)
+        other.settings = replace(self.settings, value=value)
+        return other
+
     @property
     def printed(self) -> list[Printed]:
         return self.model.printed or self.reprinted(quick=True)
@@ -127,14 +140,6 @@ class PreparedModel:
             return None
         root = np.sqrt(model.live(model.weights))
         return Factorisation.of(Sample(model.live(model.exog), model.live(model.endog), root))
-
-    def share(self) -> None:
-        """Do the work that coefficients share, so that no worker repeats it."""
-        self.design  # noqa: B018
-        if costs.is_worth_condensing(*self.model.exog.shape):
-            self.factorisation  # noqa: B018
-        if self.inference:
-            self.reprinted(quick=True)
 
     def problem(self, column: int) -> Problem:
         model, (endogenous, excluded) = self.model, self.roles

@@ -7,7 +7,7 @@ user's model only if both give the figures that the user saw.
 import math
 from collections.abc import Callable
 
-from ..design.inference import FreshTest, Printed
+from ..design.inference.standard_errors import FreshTest, Printed
 from .fitted import FittedModel
 
 # The share by which a library's standard error may be off through rounding, and the least margin.

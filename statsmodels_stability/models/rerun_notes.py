@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..design.arrays import Ints
-from ..design.effects import redundant_columns
+from ..design.controls.effects import redundant_columns
 from .fitted import FittedModel
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..design.arrays import Floats, Ints
-from ..design.inference import Covariance, Printed
-from ..design.levels import Levels
+from ..design.inference.levels import Levels
+from ..design.inference.standard_errors import Covariance, Printed
 from .fitted import FAILED, FittedModel, Refit, Subsample
 
 

@@ -5,15 +5,15 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import costs
+from .. import budgets
 from ..design.arrays import Floats
-from ..design.dummies import Design
+from ..design.controls.dummies import Design
+from ..design.controls.span import independent_columns
 from ..design.problem import Problem
-from ..design.span import independent_columns
-from ..proofs.checkers.cones import check_cones
+from ..proofs.allowance import Allowance
 from ..proofs.conclusions.sign import Sign
 from ..proofs.conditions import Determinant
-from ..search.lower.cone_search import ConeSearch
+from ..search.lower.cones.refinement import ConeRefinement
 from ..search.one_coefficient import audit
 from ..support.settings import number
 from .sample import Sample
@@ -61,7 +61,7 @@ def decide(
     if k == 0:
         return False
     with np.errstate(all="ignore"):
-        return _by_cones(sample, k, 2.5 * effort * costs.BASE_BUDGET)
+        return _by_cones(sample, k, 2.5 * effort * budgets.BASE_BUDGET)
 
 
 def _by_cones(sample: Sample, k: float, budget: float) -> bool | None:
@@ -76,14 +76,20 @@ def _by_cones(sample: Sample, k: float, budget: float) -> bool | None:
             least = float(removed.sum())
 
     try:
-        search = ConeSearch(condition, lambda ceiling: min(k * 1.00002, ceiling * 0.99999), offer)
+        search = ConeRefinement(
+            condition, lambda ceiling: min(k * 1.00002, ceiling * 0.99999), offer
+        )
     except np.linalg.LinAlgError:
         return None
     while least > k + 1e-9 and not search.finished and search.work < budget:
         search.step()
     if least <= k + 1e-9:
         return True
-    return False if check_cones(condition, search.certificate()) > k else None
+    return (
+        False
+        if search.certificate().check(condition, Allowance(), search.system).weight > k
+        else None
+    )
 
 
 def _moment_condition(sample: Sample) -> Determinant | None:

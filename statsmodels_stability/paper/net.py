@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..design.arrays import Floats
-from ..search.lower.removal import solve_removal
+from ..search.lower.cones.removal import solve_removal
 from ..support.settings import number
 from .sample import Sample, count, fraction, refuse_if_slow
 

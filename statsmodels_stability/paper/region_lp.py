@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..design.arrays import Floats
-from ..search.scip import Solution, solve_lp
+from ..search.solver import Solution, solve_lp
 from .regions import Region
 from .sample import Sample
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..design.arrays import Floats, column_norms
-from ..design.dummies import Design
+from ..design.controls.dummies import Design
+from ..design.controls.span import NOISE, independent_columns
 from ..design.problem import Problem
-from ..design.span import NOISE, independent_columns
 from ..support.settings import number
 
 # Calls estimated to need more than this are refused.

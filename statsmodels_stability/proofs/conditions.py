@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.arrays import Floats, Partition, column_norms
+from ..design.arrays import Floats, Partition, column_norms, signed_qr
 from ..design.case import Case
 from ..design.problem import Problem
 
@@ -15,9 +15,9 @@ def _orthonormal(columns: Floats) -> tuple[Floats, float]:
     """Gram-Schmidt in column order, and how much it magnifies rounding."""
     if columns.shape[1] == 1 and (length := float(np.linalg.norm(columns))) > 1e-100:
         return columns / length, 1 / min(1.0, length)
-    vectors, triangle = np.linalg.qr(columns)
+    vectors, triangle = signed_qr(columns)
     least = float(np.linalg.svd(triangle, compute_uv=False).min())
-    return vectors * np.where(np.diag(triangle) < 0, -1, 1), 1 / min(1.0, max(least, 1e-100))
+    return vectors, 1 / min(1.0, max(least, 1e-100))
 
 
 @dataclass(frozen=True, eq=False)

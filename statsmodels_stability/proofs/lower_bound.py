@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import costs
 from ..design.arrays import Ints
 from .allowance import Allowance
-from .branching import Branching, try_sets
-from .certificates import Guide, Leaf, Proof, Tree, require
-from .checkers.enumeration import subsets
+from .certificate import Guide, require
 from .claim import Claim
 from .conclusions.base import Conclusion
+from .methods.cases import Branching, Cases, Leaf
+from .methods.enumeration import batch_size, enumeration_work, subsets, try_sets
+from .proof import Proof
 
 
 class NotProved(Exception):
@@ -36,17 +36,17 @@ class LowerBound:
     def __init__(self, conclusion: Conclusion, allowance: Allowance | None = None) -> None:
         self.conclusion, self._allowance = conclusion, allowance or Allowance()
         self.horizon = 0
-        self._guide: Guide | None = None
-        self._tree: Tree | None = None
+        self._guide: Guide | None = ()
+        self._argument = ""
+        self._cases: Cases | None = None
         self.claims: list[Claim] = []
         self.inherited: LowerBound | None = None
         self._enumerated = self._enumerated_without_scip = 1
 
-    def open_claims(self, horizon: int, guide: Guide | None) -> None:
-        self.horizon, self._guide = horizon, guide
-        self.claims = [
-            Claim(c, self._allowance) for c in self.conclusion.conditions(horizon, guide)
-        ]
+    def open_claims(self, horizon: int, guide: Guide | None, argument: str = "") -> None:
+        conditions = self.conclusion.conditions_by(argument, horizon, guide or ())
+        self.horizon, self._guide, self._argument = horizon, guide, argument
+        self.claims = [Claim(condition, self._allowance) for condition in conditions]
 
     def branch(self, k: int) -> Branching:
         return Branching(self.conclusion, k, self._allowance)
@@ -55,11 +55,11 @@ class LowerBound:
         """Keep a proof by cases, if it is complete and proves more."""
         complete = branching.conclusion is self.conclusion and branching.case is None
         if complete and branching.k >= self._by_cases:
-            self._tree = branching.tree
+            self._cases = branching.certificate
 
     @property
     def _by_cases(self) -> int:
-        return self._tree.units + 1 if self._tree else 1
+        return self._cases.units + 1 if self._cases else 1
 
     def _least(self, bounds: list[int]) -> int:
         return max(1, min(self.horizon, *bounds)) if bounds else 1
@@ -103,12 +103,14 @@ class LowerBound:
         certificates = tuple(claim.certificates for claim in self.claims)
         prerequisite = self.inherited.proof if self.inherited else None
         return Proof(
-            self.horizon, certificates, self._enumerated, prerequisite, self._guide, self._tree
+            self.horizon,
+            certificates,
+            self._enumerated,
+            prerequisite,
+            self._guide,
+            self._cases,
+            argument=self._argument,
         )
-
-    def enumeration_work(self, size: int) -> float:
-        each = self.conclusion.clearing_work(size)
-        return costs.every_set(self.conclusion.problem.n_droppable, size, each)
 
     def try_every_set(self) -> Iterator[float | Ints]:
         """Try the sets of `units` units, and raise the bound if the conclusion stands on all.
@@ -116,7 +118,7 @@ class LowerBound:
         Yields the work as it goes, and each set on which it may not stand.
         """
         conclusion, size, proved = self.conclusion, self.units, True
-        batch = costs.sets_in_a_batch(conclusion.clearing_work(size))
+        batch = batch_size(conclusion, size)
         units = np.flatnonzero(conclusion.problem.droppable)
         batches = (units[sets] for sets in subsets(len(units), size, batch))
         wanted = itertools.takewhile(lambda _: self.units == size, batches)
@@ -132,13 +134,15 @@ class LowerBound:
         """Check a saved proof, repeating its enumeration as far as `claimed` needs."""
         conclusion = self.conclusion
         if any(proof.conditions):  # Without a certificate, no condition proves anything.
-            self.open_claims(min(proof.horizon, conclusion.problem.n_units + 1), proof.guide)
+            self.open_claims(
+                min(proof.horizon, conclusion.problem.n_units + 1), proof.guide, proof.argument
+            )
             require(len(self.claims) == len(proof.conditions), "it has other conditions")
             for claim, certificates in zip(self.claims, proof.conditions, strict=True):
                 for certificate in certificates:
                     claim.offer(certificate)
         if proof.prerequisite and conclusion.prerequisite:
-            self.inherited = LowerBound(conclusion.prerequisite, self._allowance)
+            self.inherited = type(self)(conclusion.prerequisite, self._allowance)
             self.inherited.replay(proof.prerequisite, claimed)
         if proof.cases and self.units < claimed:
             branching = self.branch(proof.cases.units)
@@ -150,7 +154,7 @@ class LowerBound:
             self.offer_cases(branching)
         sizes = range(self.units, min(claimed, proof.enumerated))
         for size in sizes:
-            self._allowance.spend(self.enumeration_work(size))
+            self._allowance.spend(enumeration_work(conclusion, size))
         for _ in sizes:
             _expect_to_stand(self.try_every_set())
 

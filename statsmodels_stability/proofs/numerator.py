@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..design.arrays import Floats, column_norms
+from ..design.controls.span import NOISE
 from ..design.problem import Problem
-from ..design.span import NOISE
 
 
 class Numerator:

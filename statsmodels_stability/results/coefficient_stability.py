@@ -11,7 +11,7 @@ import pandas as pd
 from ..design.arrays import Floats, Ints
 from ..models.prepared import PreparedModel
 from ..models.views import Contrast
-from ..proofs.certificates import Proof
+from ..proofs.proof import Proof
 from ..report import plots, wording
 from ..report.finding import Finding, Scope
 from .comparison import compare_rows

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .. import costs
 from ..design.arrays import Floats, Ints, largest
-from ..design.inference import Inference, Printed
+from ..design.inference.standard_errors import Inference, Printed
 from ..design.problem import Problem
 from ..search.upper.objectives import Objective, Slope, TwoStage
 from ..search.upper.statistic import Statistic
@@ -24,7 +23,7 @@ def estimate_path(
     with np.errstate(all="ignore"):
         changes = problem.per_unit(objective.changes(Sweep(problem, np.ones(problem.n_units))))
         order = units[largest(-changes[units], len(units))]
-        points = costs.plotted_refits(problem) // (2 if inference else 1)
+        points = plotted_refits(problem) // (2 if inference else 1)
         counts = np.unique(np.linspace(0, len(units), points).round().astype(int))
         figures = [_figures(problem, problem.kept(order[:count]), inference) for count in counts]
     return counts, np.array(figures)
@@ -52,3 +51,7 @@ def added_variable(problem: Problem) -> tuple[Floats, Floats]:
     fitted = instruments @ (instruments.T @ regressors)
     others = np.linalg.qr(fitted[:, 1:])[0]
     return fitted[:, 0] - others @ (fitted[:, 0] @ others), y - others @ (y @ others)
+
+
+def plotted_refits(problem: Problem) -> int:
+    return int(min(max(2e9 / problem.refit_work, 12), 200))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .. import costs
+from .. import budgets
 from ..design.arrays import Floats, Ints
 from ..models.prepared import PreparedModel
 from ..proofs.allowance import Allowance, TooMuchWork
@@ -56,8 +56,8 @@ def check_range(record: RangeRecord, match: Match, nobs: int, effort: float) -> 
                     raise NotProved(f"a set has more than {record.count} units")
                 found = problem.refit(problem.kept(units)).estimate
                 check_estimate_is(end.found, found, problem, "a found end")
-                allowance = Allowance(costs.verifying_budget(problem, effort))
-                check_proved_end(problem, record.count, side, end, allowance)
+                allowance = Allowance(budgets.verifying_budget(problem, effort))
+                check_proved_end(prepared, record.column, record.count, side, end, allowance)
     except (NotProved, TooMuchWork, ValueError) as error:
         reason = (
             "its proof needs more work than `effort` allows"

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import costs
+from .. import budgets
 from ..design.arrays import Floats, Ints
-from ..design.levels import Levels
+from ..design.inference.levels import Levels
 from ..design.problem import Problem
 from ..models.prepared import PreparedModel
 from ..models.rerun_notes import held_as_fitted
 from ..models.views import Contrast
 from ..proofs.allowance import Allowance, TooMuchWork
-from ..proofs.certificates import InvalidCertificate, Listing, Proof
-from ..proofs.checkers.listing import check_listing
+from ..proofs.certificate import InvalidCertificate
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.building import conclusion_about
+from ..proofs.listing import Listing
 from ..proofs.lower_bound import LowerBound, NotProved
+from ..proofs.proof import Proof
+from ..proofs.replay import conclusion_of, replay
 from ..report import wording
 from ..report.finding import Scope
 from .coefficient_stability import CoefficientStability
@@ -80,7 +82,9 @@ def verify(
     records: Sequence[CoefficientStability], match: Match, version: int, effort: float
 ) -> StabilityVerification:
     whole, identical, rows, notes = match.prepared, match.identical, {}, []
-    whole.steady_doubt = version >= 4
+    whole.steady_doubt, kind = version >= 4, LowerBound
+    if version < 4:
+        from ..proofs.legacy.lower_bound import EarlierLowerBound as kind
 
     def failure(record: CoefficientStability, reason: str) -> ValueError:
         return refutation(f"The audit of {record.name!r}", reason, identical)
@@ -90,21 +94,21 @@ def verify(
             prepared = question_of(
                 whole, record.name, record._column, record._contrast, record.value
             )
-            listing = _listing(record)
+            proof = record._proof or Proof()
             with np.errstate(all="ignore"):
-                condensed = check_listing(prepared, record._column, listing) if listing else None
+                about = conclusion_of(prepared, record._column, proof)
         except NotProved as error:
             raise failure(record, str(error)) from None
         except InvalidCertificate as error:
             raise failure(record, f"its certificate is invalid ({error})") from None
-        conclusion = conclusion_about(prepared, record._column, condensed)
+        conclusion = conclusion_about(prepared, record._column) if proof.unprotected else about
         settings = prepared.settings
-        claimed = max(1.0, settings.effort) * (1 if settings.gap else costs.EXACT_EFFORT)
-        allowance = Allowance(costs.verifying_budget(conclusion.problem, min(claimed, effort)))
+        claimed = max(1.0, settings.effort) * (1 if settings.gap else budgets.EXACT_EFFORT)
+        allowance = Allowance(budgets.verifying_budget(conclusion.problem, min(claimed, effort)))
         try:
             with np.errstate(all="ignore"):
                 notes += _check_witness(record, prepared, conclusion, version)
-                checked = _check_lower(record, prepared, conclusion, allowance, identical)
+                checked = _check_lower(record, prepared, kind(about, allowance), identical)
         except TooMuchWork:
             if claimed <= effort:
                 raise failure(record, "its proof needs more work than its audit did") from None
@@ -194,7 +198,8 @@ def check_set(prepared: PreparedModel, labels: pd.Index, positions: Ints) -> Int
 
 
 def _listing(record: CoefficientStability) -> Listing | None:
-    return record._proof.listing if record._proof else None
+    """The list of rows on which its set is judged."""
+    return record._proof.listing if record._proof and not record._proof.unprotected else None
 
 
 def refutation(subject: str, reason: object, identical: bool) -> ValueError:
@@ -207,22 +212,20 @@ def refutation(subject: str, reason: object, identical: bool) -> ValueError:
 def _check_lower(
     record: CoefficientStability,
     prepared: PreparedModel,
-    conclusion: Conclusion,
-    allowance: Allowance,
+    empty: LowerBound,
     identical: bool,
 ) -> int:
     """Return the part of `lower` that was re-proved."""
-    if conclusion.settled():
+    if (conclusion := empty.conclusion).settled():
         _require(not (record.lower or record.fractional_lower), "there is nothing to overturn")
         return 0
-    proved = LowerBound(conclusion, allowance)
-    proved.replay(record._proof or Proof(), record.lower)
+    proof = record._proof or Proof()
+    proved = replay(empty, proof, record.lower)
     allowed = proved.units if record.lower_method in ("scip", "enumeration") else proved.checked
-    reach = listing.units if (listing := _listing(record)) else prepared.n_units
-    allowed, weight = min(allowed, reach + 1), min(proved.weight, reach)
+    _require(not proof.unprotected or record.weights is None, "it has weights for another question")
     _require(record.lower <= allowed, f"lower is {record.lower}, but only {allowed} is proved")
     # Rounded data move a fractional bound in its last digits.
-    _check_fractional(record, prepared, conclusion, weight, 1 if identical else 300)
+    _check_fractional(record, prepared, conclusion, proved.weight, 1 if identical else 300)
     return min(proved.checked, record.lower)
 
 

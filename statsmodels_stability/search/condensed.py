@@ -7,20 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import costs
 from ..design.arrays import Ints, identical_rows, largest
 from ..design.problem import Problem
 from ..models.prepared import PreparedModel
-from ..proofs.certificates import Listing, Proof
-from ..proofs.checkers.listing import Rates, rates_of
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.conclusions.sign import Sign
-from .ledger import Bounds
+from ..proofs.listing import Listing, Rates, rates_of
+from ..proofs.proof import Proof
+from .ledger import Bounds, Wanted
 from .one_coefficient import audit
 from .upper.local import most_harmful
 
 # Rows this close to mattering are listed too, so that the list also serves rounded data.
 _ROOM = 0.01
+
+
+# What a list of rows is given, before the audit turns to the whole sample.
+LIST_EFFORT = 0.3
 
 
 class Condensed(NamedTuple):
@@ -31,24 +34,30 @@ class Condensed(NamedTuple):
     witness: Ints
 
 
-def audit_column(
+def audit_listed(
     prepared: PreparedModel,
     column: int,
     deadline: float,
     report: Callable[[int, int | None], None] | None,
+    wanted: Wanted,
 ) -> Bounds:
     effort, gap = prepared.settings.effort, prepared.settings.gap
     if (condensed := condense(prepared, column)) is None:
-        return audit(conclusion_about(prepared, column), effort, gap, deadline, report)
+        return audit(
+            conclusion_about(prepared, column), effort, gap, deadline, report, wanted=wanted
+        )
     # At a fixed effort, because what follows must not depend on the budget.
     small = conclusion_about(prepared, column, condensed.problem)
-    found = audit(small, costs.LIST_EFFORT, gap, deadline, report, condensed.witness)
+    found = audit(small, LIST_EFFORT, gap, deadline, report, condensed.witness, wanted)
     listed = _on_whole_sample(found, condensed.listing, prepared)
     crosses = listed.kept is None or listed.kept.any()
     closed = found.stopped in ("exact", "gap") and listed.lower == found.lower and crosses
-    if closed or found.stopped == "time_limit":
+    decided = listed.lower >= (wanted.enough or math.inf) or listed.upper < wanted.least
+    if closed or decided or found.stopped == "time_limit":
         return listed
-    whole = audit(conclusion_about(prepared, column), effort, gap, deadline, report, listed.dropped)
+    whole = audit(
+        conclusion_about(prepared, column), effort, gap, deadline, report, listed.dropped, wanted
+    )
     if whole.lower >= listed.lower:
         return whole
     return replace(listed, stopped="time_limit") if whole.stopped == "time_limit" else listed
@@ -66,6 +75,7 @@ def _on_whole_sample(bounds: Bounds, listing: Listing, prepared: PreparedModel) 
     return replace(
         bounds,
         lower=min(bounds.lower, k + 1),
+        checked=min(bounds.checked, k + 1),
         dropped=None if bounds.dropped is None else rows[bounds.dropped],
         fractional_lower=weight,
         kept=kept,
@@ -75,7 +85,7 @@ def _on_whole_sample(bounds: Bounds, listing: Listing, prepared: PreparedModel) 
 
 def condense(prepared: PreparedModel, column: int) -> Condensed | None:
     """A small problem with the same answer, if few rows overturn the sign of many."""
-    worthwhile = costs.is_worth_condensing(*prepared.model.exog.shape)
+    worthwhile = is_worth_condensing(*prepared.model.exog.shape)
     if not (worthwhile and (rates := rates_of(prepared, column))):
         return None
     needed = most_harmful(rates.margin, rates.first_order)[1]
@@ -95,6 +105,16 @@ def condense(prepared: PreparedModel, column: int) -> Condensed | None:
 
 
 def _listing(rates: Rates, k: int) -> Listing | None:
-    longest = costs.longest_list(len(rates.first_order), k)
+    longest = longest_list(len(rates.first_order), k)
     rows = rates.needed(k, _ROOM) if k < longest else None
     return None if rows is None or len(rows) > longest else Listing(k, rows)
+
+
+def is_worth_condensing(n_rows: int, n_columns: int) -> bool:
+    """Whether a short list of rows may be shown to hold the answer."""
+    return n_rows >= max(30_000, 300 * n_columns)
+
+
+def longest_list(n_rows: int, k: int) -> int:
+    """A longer one is mostly ties, on which the whole sample's methods do better."""
+    return min(n_rows // 4, 2000 + 20 * k)

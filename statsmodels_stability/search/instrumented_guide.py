@@ -7,9 +7,9 @@ import numpy as np
 
 from ..design.arrays import Floats, Partition, top_sum
 from ..design.case import Case
-from ..design.corrections import Corrections
+from ..design.inference.corrections import Corrections
 from ..design.problem import Problem
-from ..proofs.certificates import Guide
+from ..proofs.certificate import Guide
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.first_stage_simplex import simplex
 from ..proofs.conclusions.instrumented_scores import covers_instruments, has_instrumented_scores

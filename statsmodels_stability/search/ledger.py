@@ -3,13 +3,14 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from .. import costs
 from ..design.arrays import Floats, Ints
-from ..proofs.certificates import Proof
 from ..proofs.claim import Claim
 from ..proofs.conclusions.base import Conclusion, Verdict
 from ..proofs.lower_bound import LowerBound
+from ..proofs.proof import Proof
+from . import costs
 from .upper.fractional import FractionalWitness
 from .upper.witness import Witness
 
@@ -29,25 +30,42 @@ class Bounds:
     kept: Floats | None = None
     obstacle: str = ""
     proof: Proof | None = None
+    # The part of `lower` that does not rest on SCIP.
+    checked: int = 0
+
+    @property
+    def upper(self) -> float:
+        return math.inf if self.dropped is None else len(self.dropped)
+
+
+class Wanted(NamedTuple):
+    """An audit may stop once its lower bound is `enough`, or can no longer be `least`."""
+
+    least: int = 0
+    enough: int | None = None
+
+
+ANY = Wanted()
 
 
 class Ledger:
     """Everything found and proved so far. Tasks write to it and read their goals from it."""
 
-    def __init__(self, conclusion: Conclusion, gap: float) -> None:
+    def __init__(self, conclusion: Conclusion, gap: float, wanted: Wanted = ANY) -> None:
         self.conclusion = conclusion
-        self.gap = gap
+        self.gap, self.wanted = gap, wanted
         # A slow library refits only the set that is to be reported.
-        self._provisional = conclusion.library_work > costs.SLOW_LIBRARY_REFIT
+        self._library_work = conclusion.asks_library * costs.library_refit(conclusion.problem)
+        self._provisional = self._library_work > costs.SLOW_LIBRARY_REFIT
         self.witness = self._new_witness(self._provisional)
-        numerator = conclusion.numerator
+        numerator = None if wanted.enough else conclusion.numerator
         self.fractional = FractionalWitness(numerator) if numerator else None
         self.proved = LowerBound(conclusion)
 
     def _new_witness(self, provisional: bool) -> Witness:
         conclusion = self.conclusion
         confirm = conclusion.own_verdict if provisional else conclusion.verdict
-        work = conclusion.verdict_work + (not provisional) * conclusion.library_work
+        work = conclusion.verdict_work + (not provisional) * self._library_work
         return Witness(confirm, conclusion.problem.droppable, work, conclusion.widened)
 
     def _confirm_witness(self) -> None:
@@ -62,7 +80,13 @@ class Ledger:
     @property
     def goal(self) -> int:
         """The lower bound that is close enough to the upper one."""
+        if self.wanted.enough:
+            return min(self.wanted.enough, self.witness.size)
         return max(1, math.ceil((1 - self.gap) * self.witness.size - 1e-9))
+
+    @property
+    def is_pointless(self) -> bool:
+        return self.witness.size < self.wanted.least
 
     @property
     def closed(self) -> bool:
@@ -118,4 +142,5 @@ class Ledger:
             kept=fractional.kept if fractional else None,
             obstacle=self.conclusion.obstacle if self.proved.certified == 1 else "",
             proof=self.proved.proof,
+            checked=self.proved.checked,
         )

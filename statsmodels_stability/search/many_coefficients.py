@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import costs
-from ..design.effects import CrossedSpan
+from ..design.controls.effects import CrossedSpan
 from ..models.prepared import PreparedModel, Question
 from ..proofs.conclusions.base import Verdict
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.range_end import End
 from ..support.process import one_thread
-from .condensed import audit_column
+from . import costs
+from .condensed import is_worth_condensing
 from .ledger import Bounds
+from .protected import audit_column
 from .ranges import RangeSearch
 
 _SECONDS_BEFORE_BAR = 2.0
@@ -69,7 +70,7 @@ def _run(
         workers = joblib.effective_n_jobs(n_jobs)
         with one_thread():
             for question in questions:
-                question.prepared.share()
+                _share(question.prepared)
     limit = questions[0].prepared.settings.time_limit
     left = math.inf if limit is None else started + limit - time.time()
     allowance = _Allowance(uuid.uuid4().hex, left)
@@ -98,6 +99,15 @@ def _run(
     return found
 
 
+def _share(prepared: PreparedModel) -> None:
+    """Do the work that coefficients share, so that no worker repeats it."""
+    prepared.design  # noqa: B018
+    if is_worth_condensing(*prepared.model.exog.shape):
+        prepared.factorisation  # noqa: B018
+    if prepared.inference:
+        prepared.reprinted(quick=True)
+
+
 def _range_of_column(
     counts: list[int],
     prepared: PreparedModel,
@@ -116,7 +126,9 @@ def _range_of_column(
                 "`finite_sample_stability` with `value=` to find a set that reaches a given value."
             )
         low, high = (
-            RangeSearch(problem, side, prepared.settings.effort).ends(counts, now + share * seconds)
+            RangeSearch(Question(prepared, column), problem, side).ends(
+                counts, now + share * seconds
+            )
             for side, share in ((-1, 0.5), (1, 1.0))
         )
         return problem.full_fit.estimate, low, high

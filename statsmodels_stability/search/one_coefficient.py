@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import costs
+from .. import budgets
 from ..design.arrays import Ints
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.refitted import Refitted
-from .ledger import Bounds, Ledger
-from .lower.prover import Prover
+from .ledger import ANY, Bounds, Ledger, Wanted
+from .lower.shared.board import Board
 from .schedule import Schedule
 from .strategy import plan
 from .upper.by_refits import witness_by_refits
@@ -26,6 +26,7 @@ def audit(
     deadline: float = math.inf,
     report: Callable[[int, int | None], None] | None = None,
     start: Ints | None = None,
+    wanted: Wanted = ANY,
 ) -> Bounds:
     """Bound the number of units that must be dropped to overturn the target, which `start` does."""
     problem = conclusion.problem
@@ -43,7 +44,7 @@ def audit(
         bounds = Bounds(problem.full_fit.estimate, 1, "none", dropped, verdict, method, stopped)
         return replace(bounds, obstacle=conclusion.obstacle)
 
-    ledger, stopped = _tighten(conclusion, effort, gap, deadline, report, start)
+    ledger, stopped = _tighten(conclusion, effort, gap, deadline, report, start, wanted)
     with np.errstate(all="ignore"):
         return ledger.bounds(stopped)
 
@@ -55,9 +56,10 @@ def _tighten(
     deadline: float,
     report: Callable[[int, int | None], None] | None = None,
     start: Ints | None = None,
+    wanted: Wanted = ANY,
 ) -> tuple[Ledger, str]:
-    limit = costs.budget(conclusion.problem, effort, gap)
-    ledger, schedule = Ledger(conclusion, gap), Schedule(deadline)
+    limit = budgets.budget(conclusion.problem, effort, gap)
+    ledger, schedule = Ledger(conclusion, gap, wanted), Schedule(deadline)
     proved = ledger.proved
 
     def show() -> None:
@@ -72,15 +74,18 @@ def _tighten(
             proved.inherited = _tighten(conclusion.prerequisite, 1.0, gap, halfway)[0].consistent()
         finder = Finder(ledger, start)
         schedule.add(finder.first_witness())
-        schedule.run(costs.first_witness_budget(conclusion.problem), lambda: False, show)
+        schedule.run(budgets.first_witness_budget(conclusion.problem), lambda: False, show)
         schedule.restart()
         if schedule.out_of_time:
             return ledger, "time_limit"
-        proved.open_claims(*plan(conclusion, ledger.witness.size, ledger.witness.dropped))
-        prover = Prover(ledger, schedule, finder)
+        if ledger.is_pointless:
+            return ledger, "exhausted"
+        upper = ledger.goal if wanted.enough else ledger.witness.size
+        proved.open_claims(*plan(conclusion, upper, ledger.witness.dropped))
+        board = Board(ledger, schedule, finder)
         schedule.add(finder.better_witness())
-        stopped = schedule.run(limit, prover.finished, show)
-        prover.check_unfinished()
+        stopped = schedule.run(limit, board.finished, show)
+        board.finish()
         if conclusion.prerequisite and proved.inherited and effort > 1 and not ledger.closed:
             again = _tighten(conclusion.prerequisite, effort, gap, deadline)[0].consistent()
             proved.inherited = max(proved.inherited, again, key=lambda bound: bound.units)

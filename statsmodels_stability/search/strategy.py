@@ -2,39 +2,31 @@
 
 import bisect
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from .. import costs
 from ..design.arrays import Floats, Ints, largest, top_sum
 from ..design.case import Case
-from ..design.residuals import Residuals
-from ..proofs.certificates import Guide
-from ..proofs.checkers.cells import can_lay_out
-from ..proofs.checkers.polarise import project
+from ..design.problem import Problem
+from ..design.subsamples.residuals import Residuals
+from ..proofs.certificate import Guide
 from ..proofs.conclusions.base import Conclusion
+from ..proofs.conclusions.error_range import SEPARATE_ERROR
 from ..proofs.conclusions.first_stage_simplex import MOST_INSTRUMENTS
 from ..proofs.conclusions.instrumented import InstrumentedSign
 from ..proofs.conclusions.significance import Significance
 from ..proofs.conditions import (
     Condition,
-    Determinant,
     Penalised,
     Projection,
     RobustTest,
     can_project,
 )
+from ..proofs.lemmas.polarisation import project
 from ..proofs.numerator import Numerator
 from .instrumented_guide import KnotChoice, needs_knots, simplex_radius
-from .lower.climb import Climb
-from .lower.quadratic_search import QuadraticSearch
-from .lower.score_search import ScoreSearch
 from .upper.objectives import Minor, Objective, Slope, TwoStage
 from .upper.statistic import Statistic
-
-# Any guide asks a robust test to bound its standard error apart from its estimate.
-_SEPARATE = (1.0,)
 
 
 def objectives(conclusion: Conclusion) -> list[Objective]:
@@ -51,31 +43,16 @@ def objectives(conclusion: Conclusion) -> list[Objective]:
     return [slope, TwoStage(problem, ratio=False)]
 
 
-def climb_for(
-    condition: Condition,
-    goal: Callable[[], int],
-    known: Callable[[], int],
-    like: Climb | None = None,
-) -> Climb:
-    """The search to begin with, or one of the kind that did best on a larger problem."""
-    if isinstance(condition, RobustTest):
-        return ScoreSearch(condition, goal, known)
-    scored = isinstance(like, ScoreSearch) if like else costs.crosses_effects(condition.problem)
-    if isinstance(condition, Determinant) and (scored or not can_lay_out(condition.problem)):
-        return ScoreSearch(RobustTest.of_product(condition), goal, known)
-    return QuadraticSearch(condition, goal, known)
-
-
-def plan(conclusion: Conclusion, upper: int, witness: Ints | None) -> tuple[int, Guide]:
-    """The horizon and the guide of the conditions to prove."""
-    if isinstance(conclusion, Significance) and costs.separates_error(conclusion.problem, upper):
+def plan(conclusion: Conclusion, upper: int, witness: Ints | None) -> tuple[int, Guide, str]:
+    """The horizon, the guide and the argument of the conditions to prove."""
+    if isinstance(conclusion, Significance) and separates_error(conclusion.problem, upper):
         robust = conclusion.inference.cov_type != "nonrobust"
-        if robust and (conditions := conclusion.conditions(upper, _SEPARATE)):
+        if robust and (conditions := conclusion.conditions_by(SEPARATE_ERROR, upper, ())):
             reach = min(upper, *map(_first_order_limit, conditions))
             if reach > 0.5 * upper:
-                return math.ceil(0.985 * reach), _SEPARATE
+                return math.ceil(0.985 * reach), (), SEPARATE_ERROR
     reach = int(_horizon(conclusion, upper, witness))
-    return reach, guide_for(conclusion, reach, witness)
+    return reach, guide_for(conclusion, reach, witness), ""
 
 
 def _horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
@@ -195,3 +172,8 @@ def _instrumented_guide(conclusion: Significance, k: int) -> tuple[float, ...]:
     knot = float((kept * z) @ y) / max(float((kept * z) @ x), 0.15 * stage)
     tilt = math.sqrt(kept @ errors**2 / max(float(kept @ z**2), 0.01)) / length
     return knot, eta, tilt
+
+
+def separates_error(problem: Problem, upper: int) -> bool:
+    """Whether a robust test's own certificate is too slow, and a cruder one good enough."""
+    return len(problem.y) > 100_000 and 1 < upper < problem.n_units / 10

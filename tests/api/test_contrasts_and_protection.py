@@ -10,11 +10,10 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from designs import KINDS, awkward, exact_sign, instrumented
-from problems import cone_certificate, sign_target
+from problems import check, cone_certificate, sign_target
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from statsmodels_stability import StabilityResults, stability_rows
-from statsmodels_stability.proofs.claim import check
 from statsmodels_stability.proofs.conclusions.sign import Sign
 
 

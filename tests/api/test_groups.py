@@ -15,10 +15,8 @@ from designs import (
     panel,
     sign_truth,
 )
-from problems import cone_certificate, quadratic_bound, sign_target
+from problems import check, cone_certificate, quadratic_bound, sign_target
 from statsmodels.sandbox.regression.gmm import IV2SLS
-
-from statsmodels_stability.proofs.checkers.cones import check_cones
 
 GROUPS = np.repeat(np.arange(10), [1, 5, 2, 3, 2, 4, 1, 3, 6, 3])
 
@@ -49,7 +47,7 @@ def certified(y, X, groups):
     bounds = [quadratic_bound(condition)[0]]
     if condition.n_controls <= 3:
         certificate = cone_certificate(condition, 0.95, work=2e7)
-        bounds.append(math.ceil(check_cones(condition, certificate)))
+        bounds.append(math.ceil(check(condition, certificate).weight))
     return bounds
 
 

@@ -9,12 +9,12 @@ from designs import awkward, fewest, instrumented, kept_rows, panel
 from problems import concluding, quadratic_bound
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from statsmodels_stability import costs
+from statsmodels_stability.design.inference.standard_errors import Inference
 from statsmodels_stability.models.libraries import read_model
 from statsmodels_stability.models.prepared import PreparedModel
-from statsmodels_stability.proofs.checkers.enumeration import subsets
 from statsmodels_stability.proofs.conclusions.building import conclusion_about
-from statsmodels_stability.proofs.conclusions.robust_version_1 import RobustError
+from statsmodels_stability.proofs.legacy.robust_error import RobustError
+from statsmodels_stability.proofs.methods.enumeration import subsets
 from statsmodels_stability.search.strategy import objectives, plan
 from statsmodels_stability.search.upper.sweep import Sweep
 from statsmodels_stability.support.settings import Settings
@@ -283,6 +283,6 @@ def test_sets_cleared_one_by_one_match_the_batch(covariance, monkeypatch):
     target, sets = concluding(fit(), settings, units), next(subsets(12, 2, 66))
     with np.errstate(all="ignore"):
         batch = target.clears(sets)
-        monkeypatch.setattr(costs, "robust_test_in_batch", lambda *_: np.inf)
+        monkeypatch.setattr(Inference, "batch_work", lambda *_: np.inf)
         assert (target.clears(sets) == batch).all()
     assert 0 < batch.sum() < 66

@@ -15,8 +15,8 @@ from statsmodels_stability import (
     finite_sample_stability,
     stability_rows,
 )
-from statsmodels_stability.design import effects
-from statsmodels_stability.design.corrections import Corrections
+from statsmodels_stability.design.controls import effects
+from statsmodels_stability.design.inference.corrections import Corrections
 from statsmodels_stability.models.libraries import auditable_names, read_model
 from statsmodels_stability.models.prepared import PreparedModel
 from statsmodels_stability.support.settings import checked_settings

@@ -5,7 +5,7 @@ import pytest
 from designs import KINDS, awkward, exact_sign, panel
 from problems import sign_target
 
-from statsmodels_stability.proofs.checkers.enumeration import subsets
+from statsmodels_stability.proofs.methods.enumeration import subsets
 
 
 def wrongly_cleared(y, X, clears=None):

@@ -7,10 +7,10 @@ import pytest
 from designs import awkward
 from problems import sign_target
 
-from statsmodels_stability.proofs.checkers.cells import Cells
-from statsmodels_stability.proofs.checkers.floor import Floor, checked_floor, floor_matrix
-from statsmodels_stability.proofs.checkers.pairs import Pairs
-from statsmodels_stability.search.lower.floor_search import floor_terms
+from statsmodels_stability.proofs.lemmas.floor import Floor, checked_floor
+from statsmodels_stability.proofs.lemmas.layout import enlarged, of_columns
+from statsmodels_stability.proofs.lemmas.pairs import Pairs
+from statsmodels_stability.search.lower.shared.floors import floor_terms
 
 NONE = np.zeros(0, dtype=np.intp)
 
@@ -35,22 +35,22 @@ def test_skipped_pair_sums_are_bounds_at_every_count(shape):
 
 def floor_of(seed, groups=None):
     problem = sign_target(*awkward("leverage", seed, 1200), groups=groups).problem
-    return Floor(Cells(problem, 0, NONE), np.ones(problem.n_units, dtype=np.float32))
+    return Floor(enlarged(problem), np.ones(problem.n_units, dtype=np.float32))
 
 
 def test_a_check_borrows_only_from_a_floor_of_the_same_data():
     searched, other = floor_of(1), floor_of(3)
     terms = floor_terms(searched, "pairs", 10, 0, 1)
-    assert checked_floor(searched.cells, terms, 10).known_sums is searched.known_sums
+    assert checked_floor(searched.layout, terms, 10, searched).known_sums is searched.known_sums
     lax = replace(terms, share=1e6)
-    assert checked_floor(other.cells, lax, 10).known_sums is not searched.known_sums
-    assert checked_floor(searched.cells, replace(terms, share=0.99 * terms.share), 10) is None
+    assert checked_floor(other.layout, lax, 10, searched).known_sums is not searched.known_sums
+    assert checked_floor(searched.layout, replace(terms, share=0.99 * terms.share), 10) is None
 
 
 def test_a_price_means_the_same_in_any_basis():
     floor = floor_of(1, groups=np.arange(1200) // 6)
-    terms, vectors = floor_terms(floor, "priced", 10, 0, 1), floor.cells.basis.vectors
+    terms, vectors = floor_terms(floor, "priced", 10, 0, 1), floor.layout.basis.vectors
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(vectors.shape[1],) * 2))[0]
-    turned = Floor(Cells.of_columns(floor.cells.problem, vectors @ turn, None), floor.shrink)
-    expected = turn.T @ floor_matrix(floor, terms, 10) @ turn
-    assert floor_matrix(turned, terms, 10) == pytest.approx(expected, abs=1e-9)
+    turned = Floor(of_columns(floor.layout.problem, vectors @ turn, None), floor.shrink)
+    expected = turn.T @ terms.matrix(floor, 10) @ turn
+    assert terms.matrix(turned, 10) == pytest.approx(expected, abs=1e-9)

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from problems import finished
+from problems import check, finished
 from scipy import special
 
 from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.design.case import Case
-from statsmodels_stability.design.dummies import Design
-from statsmodels_stability.design.inference import Covariance, Inference, Printed
+from statsmodels_stability.design.controls.dummies import Design
+from statsmodels_stability.design.inference.standard_errors import Covariance, Inference, Printed
 from statsmodels_stability.design.problem import Problem
-from statsmodels_stability.proofs.claim import check
 from statsmodels_stability.proofs.conclusions.instrumented import InstrumentedSign
 from statsmodels_stability.proofs.conclusions.significance import Significance, SignificantReversal
 from statsmodels_stability.proofs.lower_bound import LowerBound
+from statsmodels_stability.search.lower.shared.climb import leading_climb
 from statsmodels_stability.search.one_coefficient import audit
-from statsmodels_stability.search.strategy import climb_for, guide_for
+from statsmodels_stability.search.strategy import guide_for
 
 
 @dataclass
@@ -108,7 +108,7 @@ def proves(conclusion, k, case=None):
     guide, left = guide_for(conclusion, k + 1, None, case), k - len(case.dropped if case else ())
     conditions = conclusion.conditions(k + 1, guide, case)
     for condition in conditions:
-        search = climb_for(condition, lambda: left + 1, lambda: 1)
+        search = leading_climb(condition)(condition, lambda: left + 1, lambda: 1)
         finished(search.attempt(left))
         if search.last is None or check(condition, search.last)[0] <= left:
             return False

@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from designs import KINDS, awkward, exact_sign, sign_truth
-from problems import concluding, finished, quadratic_bound, sign_target
+from problems import check, concluding, finished, quadratic_bound, sign_target
 
-from statsmodels_stability import StabilityResults, costs
-from statsmodels_stability.design.span import Basis
-from statsmodels_stability.proofs.certificates import Rest
-from statsmodels_stability.proofs.claim import check
+from statsmodels_stability import StabilityResults
+from statsmodels_stability.design.controls.span import Basis
 from statsmodels_stability.proofs.conclusions.error_range import ErrorRange
+from statsmodels_stability.proofs.lemmas.majorant import Rest
 from statsmodels_stability.results.saving.array_format import ArrayReader, encode_array
-from statsmodels_stability.search.lower.quadratic_search import QuadraticSearch
+from statsmodels_stability.search.lower.quadratic import search as quadratic
+from statsmodels_stability.search.lower.quadratic import shortlist
+from statsmodels_stability.search.lower.quadratic.search import QuadraticSearch
 from statsmodels_stability.support.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -40,8 +41,8 @@ def test_a_downdated_refit_is_the_fresh_one():
 
 
 def test_a_shortlist_proves_nothing_false(monkeypatch):
-    monkeypatch.setattr(costs, "shortlist_passes", lambda *_: 2)
-    monkeypatch.setattr(costs, "shortlist_length", lambda n_units, k: min(k + 2, n_units))
+    monkeypatch.setattr(quadratic, "shortlist_passes", lambda *_: 2)
+    monkeypatch.setattr(shortlist, "shortlist_length", lambda n_units, k: min(k + 2, n_units))
     tight = 0
     for seed, kind in enumerate(KINDS):
         y, X = awkward(kind, seed, 14, 1.5)
@@ -103,7 +104,7 @@ def test_a_large_clustered_test_is_bounded_saved_small_and_verified(effect, tmp_
 
 
 def test_any_rule_for_the_rest_is_valid(monkeypatch):
-    monkeypatch.setattr(costs, "shortlist_passes", lambda *_: 1)
+    monkeypatch.setattr(quadratic, "shortlist_passes", lambda *_: 1)
     y, X = awkward("plain", 1, 6000, 0.1)
     upper = sm.OLS(y, X).fit().finite_sample_stability(0, effort=0.01)["x1"].upper
     (condition,) = sign_target(y, X).conditions(upper + 1)

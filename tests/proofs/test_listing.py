@@ -10,10 +10,11 @@ import pytest
 import statsmodels.api as sm
 from designs import KINDS, awkward, exact_sign, kept_rows, sign_truth
 
-from statsmodels_stability import StabilityResults, costs
+from statsmodels_stability import StabilityResults
 from statsmodels_stability.design.arrays import largest, top_sum
 from statsmodels_stability.design.condensing import Factorisation, Sample
-from statsmodels_stability.proofs.checkers.listing import Rates
+from statsmodels_stability.proofs.listing import Rates
+from statsmodels_stability.search import condensed
 from statsmodels_stability.search.schedule import Schedule
 
 
@@ -50,8 +51,8 @@ def test_the_worst_removal_lies_on_the_list():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_bounds_through_a_list_agree_with_enumeration(kind, monkeypatch):
-    monkeypatch.setattr(costs, "is_worth_condensing", lambda *_: True)
-    monkeypatch.setattr(costs, "longest_list", lambda n_rows, k: n_rows)
+    monkeypatch.setattr(condensed, "is_worth_condensing", lambda *_: True)
+    monkeypatch.setattr(condensed, "longest_list", lambda n_rows, k: n_rows)
     listed = 0
     for seed in range(4):
         y, X = awkward(kind, seed, 150, 0.0)
@@ -91,7 +92,7 @@ def test_it_gives_the_bounds_of_the_whole_sample(tall, options, monkeypatch):
     results = sm.WLS(y, X, weights).fit()
     audit = results.finite_sample_stability([0, 1], **options)
     assert pickle.loads(pickle.dumps(audit)).verify(results).complete
-    monkeypatch.setattr(costs, "is_worth_condensing", lambda *_: False)
+    monkeypatch.setattr(condensed, "is_worth_condensing", lambda *_: False)
     for column, (name, record) in enumerate(audit.items()):
         plain = results.finite_sample_stability(name, effort=0.2, **options)[name]
         assert record._proof.listing
@@ -166,7 +167,7 @@ def test_ties_do_not_loosen_the_bounds(n, ages):
 
 
 def test_the_whole_sample_takes_over_from_a_list_that_falls_short(tall, monkeypatch):
-    monkeypatch.setattr(costs, "LIST_EFFORT", 1e-9)
+    monkeypatch.setattr(condensed, "LIST_EFFORT", 1e-9)
     record = sm.WLS(*tall).fit().finite_sample_stability(0)["x1"]
     assert record.lower >= 0.99 * record.upper
     assert not record._proof.listing

@@ -1,22 +1,24 @@
 """Each device against a collapsing Gram matrix, alone, against exact enumeration."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from designs import KINDS, awkward, exact_iv_sign, exact_sign, panel, sign_truth
-from problems import concluding, finished, quadratic_bound, screen_losses, sign_target
+from problems import check, concluding, finished, quadratic_bound, screen_losses, sign_target
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from statsmodels_stability.design.arrays import Partition, ratio
-from statsmodels_stability.proofs.checkers.cones import System, least_removal, pair_coefficients
-from statsmodels_stability.proofs.checkers.local_loss import Atoms, MovedMeans
-from statsmodels_stability.proofs.checkers.priced_floor import GroupGrams
-from statsmodels_stability.proofs.claim import check
 from statsmodels_stability.proofs.conditions import RobustTest
-from statsmodels_stability.search.lower.quadratic_search import QuadraticSearch, Tuning
-from statsmodels_stability.search.lower.score_search import ScoreSearch
+from statsmodels_stability.proofs.legacy.unpriced_floor import UnpricedFloor
+from statsmodels_stability.proofs.lemmas.blocks import Atoms
+from statsmodels_stability.proofs.lemmas.moved_means import MovedMeans
+from statsmodels_stability.proofs.lemmas.priced_floor import GroupGrams
+from statsmodels_stability.proofs.methods.cones import System, least_removal, pair_coefficients
+from statsmodels_stability.search.lower.quadratic.search import QuadraticSearch, Tuning
+from statsmodels_stability.search.lower.scores.search import ScoresSearch
 from statsmodels_stability.support.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -45,7 +47,7 @@ def test_the_priced_floor_lies_under_every_kept_gram_matrix(seed):
     grams = GroupGrams(problem, rows, metric)
     # Any price is valid, however poor.
     factor = np.random.default_rng(k).normal(size=metric.shape) / 20
-    floor = grams.unsaved(k).floor
+    floor = UnpricedFloor.matrix(None, SimpleNamespace(group_grams=lambda: grams), k)
     assert worst_least_eigenvalue(rows, groups, grams.trial(factor, k).floor, k) >= 0
     assert worst_least_eigenvalue(rows, groups, floor, k) >= 0
     assert worst_least_eigenvalue(rows, groups, floor + 0.5 * np.eye(len(floor)), k) < 0
@@ -77,7 +79,7 @@ def margins(y, X, groups, k, inflate=1.0):
     """The score certificate's bound on the sign's numerator, less the truth, on each set of `k`."""
     target = sign_target(y, X, groups=groups)
     problem, (condition,) = target.problem, target.conditions(k + 1)
-    search = ScoreSearch(RobustTest.of_product(condition), lambda: k + 1, lambda: 1)
+    search = ScoresSearch(RobustTest.of_product(condition), lambda: k + 1, lambda: 1)
     finished(search.attempt(k))
     if search.screen is None:
         return np.array([-np.inf]), 1

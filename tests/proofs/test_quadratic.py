@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from designs import KINDS, awkward, exact_sign, panel, sign_truth
-from problems import quadratic_bound, sign_target
+from problems import check, quadratic_bound, sign_target
 from scipy.optimize import minimize
 
 from statsmodels_stability.design.arrays import Partition
-from statsmodels_stability.design.span import Basis
-from statsmodels_stability.proofs.checkers.cell_loss import cell_tables, worst_split
-from statsmodels_stability.proofs.checkers.cells import Cells
-from statsmodels_stability.proofs.checkers.floor import Floor, floor_matrix, pair_radius
-from statsmodels_stability.proofs.claim import check
-from statsmodels_stability.search.lower.floor_search import floor_terms
+from statsmodels_stability.design.controls.span import Basis
+from statsmodels_stability.proofs.lemmas.blocks import worst_split
+from statsmodels_stability.proofs.lemmas.floor import Floor, pair_radius
+from statsmodels_stability.proofs.lemmas.layout import enlarged
+from statsmodels_stability.proofs.lemmas.moved_means import cell_tables
+from statsmodels_stability.search.lower.shared.floors import floor_terms
 
 NO_ROWS = np.zeros(0, dtype=int)
 
@@ -86,11 +86,11 @@ def test_floor_lies_under_every_kept_gram_matrix(kind, method):
     y, X = panel(0, [2] * 8 + [3], covariates=2)[:2] if kind == "panel" else awkward(kind, 1, n=19)
     rng = np.random.default_rng(0)
     problem = sign_target(y, X, weights=rng.uniform(0.5, 2, 19)).problem
-    cells = Cells(problem, int(kind == "rare dummy"), NO_ROWS)
+    cells = enlarged(problem, int(kind == "rare dummy"))
     basis = cells.basis
     floor = Floor(cells, rng.uniform(0.3, 1, 19))
     for k in (2, 1, 3):
-        matrix = floor_matrix(floor, floor_terms(floor, method, k, 0.1, 1.0), k)
+        matrix = floor_terms(floor, method, k, 0.1, 1.0).matrix(floor, k)
         for dropped in itertools.combinations(range(19), k):
             kept = problem.kept(list(dropped))
             moved = Basis(np.zeros((19, 0)), basis.block, basis.root * kept)
@@ -103,7 +103,7 @@ def test_a_share_is_nearly_attained_on_one_column(method):
     """So a share that was too small would be seen."""
     y, X = awkward("single regressor", 0, n=20)
     control = np.r_[np.ones(5), np.zeros(15)]
-    cells = Cells(sign_target(y, np.column_stack([X, control])).problem, 0, NO_ROWS)
+    cells = enlarged(sign_target(y, np.column_stack([X, control])).problem)
     floor = Floor(cells, np.ones(20))
     assert floor.share(method, 5, pair_radius(floor, 5)) == pytest.approx(1, abs=1e-4)
 

@@ -3,22 +3,20 @@
 import numpy as np
 import pytest
 from designs import exact_sign, sign_truth
+from problems import check
 
 from statsmodels_stability.design.arrays import Partition
+from statsmodels_stability.design.controls.span import Span
 from statsmodels_stability.design.problem import Problem
-from statsmodels_stability.design.span import Span
-from statsmodels_stability.proofs.certificates import (
-    GramFloor,
-    InvalidCertificate,
-    Multipliers,
-    Quadratic,
-    Scored,
-)
-from statsmodels_stability.proofs.checkers.patterns import Patterns
-from statsmodels_stability.proofs.checkers.score_terms import ScoreDesign
-from statsmodels_stability.proofs.claim import check
+from statsmodels_stability.proofs.certificate import InvalidCertificate
 from statsmodels_stability.proofs.conclusions.sign import Sign
 from statsmodels_stability.proofs.conditions import RobustTest
+from statsmodels_stability.proofs.lemmas.floor import GramFloor
+from statsmodels_stability.proofs.methods.quadratic import Quadratic
+from statsmodels_stability.proofs.methods.scores.certificate import Scores
+from statsmodels_stability.proofs.methods.scores.design import ScoreDesign
+from statsmodels_stability.proofs.methods.scores.expansion import Multipliers
+from statsmodels_stability.proofs.methods.scores.patterns import Patterns
 
 N = 48
 UNITS, YEARS = np.divmod(np.arange(N), 8)
@@ -50,7 +48,7 @@ def test_a_unit_keeps_its_slope_when_its_outlier_goes(outlier):
     assert sign_truth(exact_sign(y, X), np.arange(N), 1) == 1
     floor = GramFloor(ONES, "leverage", 1.0, 0.5, np.ones(0), np.ones(0))
     multipliers = Multipliers(1.0, 1.0, 0.0, 0.0, 1.0, 1.0, 1.0, 1.0, 0.0, 1.0)
-    certificate = Scored(1, True, True, floor, multipliers, ZEROS, ONES)
+    certificate = Scores(1, True, True, floor, multipliers, ZEROS, ONES)
     with pytest.raises(InvalidCertificate, match="rank is in doubt"):
         check(condition_of(y, x, dense, Partition(UNITS)), certificate)
 

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from designs import awkward
-from problems import concluding, finished, screen_losses
+from problems import check, concluding, finished, screen_losses
 from scipy import special
 
 from statsmodels_stability.design.case import Case
-from statsmodels_stability.proofs.checkers.score_terms import ScoreDesign
-from statsmodels_stability.proofs.claim import check
-from statsmodels_stability.search.lower.score_search import ScoreSearch
+from statsmodels_stability.proofs.certificate import Checked
+from statsmodels_stability.proofs.methods.scores.design import ScoreDesign
+from statsmodels_stability.search.lower.scores.search import ScoresSearch
 from statsmodels_stability.support.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels\\.")
@@ -78,9 +78,9 @@ def excesses(covariance, layout, target, effect, seed, inflate=1.0):
     problem, k, found, proved = conclusion.problem, 2 + seed % 2, [], []
     unit = problem.lengths[0] / problem.lengths[1]
     for condition in conclusion.conditions(k + 1):
-        search = ScoreSearch(condition, lambda: k + 1, lambda: 1)
+        search = ScoresSearch(condition, lambda: k + 1, lambda: 1)
         finished(search.attempt(k))
-        units, _, screen = check(condition, search.last) if search.last else (1, 0, None)
+        units, _, screen, _ = check(condition, search.last) if search.last else Checked()
         proved.append(units)
         if screen is None:
             continue
@@ -173,7 +173,7 @@ def test_counts_against_enumeration_at_the_level_that_just_fails(covariance, gro
                 "significant_reversal" if direction == "reverse" else "significance", alpha=alpha
             )
             conclusion = concluding(full, settings, units if grouped else None)
-            searches = [ScoreSearch(c, lambda: 3, lambda: 1) for c in conclusion.conditions(3)]
+            searches = [ScoresSearch(c, lambda: 3, lambda: 1) for c in conclusion.conditions(3)]
             for search in searches:
                 finished(search.attempt(2))
             bound = min((search.units for search in searches), default=1)
@@ -187,7 +187,7 @@ def test_extreme_multipliers_prove_nothing_false():
     results = fit()
     upper = results.finite_sample_stability(0, target="significance", effort=0.02)["x1"].upper
     (condition,) = concluding(results, Settings("significance")).conditions(upper + 1)
-    search = ScoreSearch(condition, lambda: upper + 1, lambda: 1)
+    search = ScoresSearch(condition, lambda: upper + 1, lambda: 1)
     finished(search.attempt(upper))
     honest = search.last.multipliers
     for name, value, patterns in itertools.product(vars(honest), (1e-3, 0.9, 999), (True, False)):
@@ -202,7 +202,7 @@ def test_huge_majorant_weights_do_not_wipe_the_local_terms_from_the_screen():
     (condition,) = concluding(
         design("one-way", "rows", 2.0, 0)[0](), Settings("significance")
     ).conditions(3)
-    search = ScoreSearch(condition, lambda: 3, lambda: 1)
+    search = ScoresSearch(condition, lambda: 3, lambda: 1)
     finished(search.attempt(2))
     forged = replace(search.last, weights=np.r_[1e-50, search.last.weights[1:].astype(float)])
     assert check(condition, forged)[2].prices == pytest.approx(

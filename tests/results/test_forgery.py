@@ -85,7 +85,7 @@ def test_no_edit_of_a_proof_proves_a_false_bound(name, tmp_path):
 
 @pytest.mark.parametrize("multiplier", [5e-322, 1e-300, 1e-70])
 def test_multipliers_that_underflow_the_margin_are_refused(multiplier):
-    from statsmodels_stability.proofs.certificates import Cones
+    from statsmodels_stability.proofs.methods.cones import Cones
 
     with pytest.raises(ValueError, match="`multipliers` holds a value outside its range"):
         Cones(np.zeros((0, 2), dtype=int), np.array([[multiplier]]))

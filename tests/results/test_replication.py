@@ -182,7 +182,7 @@ def test_other_data_are_rejected(data, results):
 
 
 def test_another_machines_rounding_and_basis_are_accepted(monkeypatch):
-    from statsmodels_stability.design import span
+    from statsmodels_stability.design.controls import span
 
     def rotated(columns, magnitudes, original=span.pivoted_qr):
         vectors, triangle, order = original(columns[:, ::-1], magnitudes[::-1])

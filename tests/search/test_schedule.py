@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from statsmodels_stability.search import scip
+from statsmodels_stability.search import solver
 from statsmodels_stability.search.schedule import LEAST_STEP, After, Meter, Schedule
 
 
@@ -57,13 +57,13 @@ def test_found_ends_widen_with_the_count():
 
 
 def test_the_solver_cannot_write_to_the_terminal(monkeypatch, capfd):
-    class Noisy(scip.pyscipopt.LP):
+    class Noisy(solver.pyscipopt.LP):
         def solve(self):
             os.write(2, b"numerical violation")
             return super().solve()
 
-    monkeypatch.setattr(scip.pyscipopt, "LP", Noisy)
+    monkeypatch.setattr(solver.pyscipopt, "LP", Noisy)
     one = np.ones(1)
-    assert scip.solve_lp(one, np.ones((1, 1)), (one, 2 * one), (0 * one, 3 * one)).objective == 1
+    assert solver.solve_lp(one, np.ones((1, 1)), (one, 2 * one), (0 * one, 3 * one)).objective == 1
     os.write(2, b"the user's own")
     assert capfd.readouterr() == ("", "the user's own")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...design.arrays import Floats
-from ...design.dummies import constant_columns
-from ...design.effects import redundant_columns
-from ...design.inference import Covariance
+from ...design.controls.dummies import constant_columns
+from ...design.controls.effects import redundant_columns
+from ...design.inference.standard_errors import Covariance
 from ..absorbing import AbsorbingFit, codes_of, comes_from, release_of
 from ..fitted import Subsample
 from ..rerun_notes import lost_columns

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...design.arrays import Ints, Partition
-from ...design.inference import Covariance
-from ...design.shape import Rules
+from ...design.inference.shape import Rules
+from ...design.inference.standard_errors import Covariance
 from ..absorbing import codes_of, with_intersection
 
 PANELS = ("PanelOLS", "PooledOLS")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...design.arrays import Floats, Ints
-from ...design.effects import redundant_columns, without_singletons
+from ...design.controls.effects import redundant_columns, without_singletons
 from .covariance import PANELS
 
 _MOST_DUMMY_ENTRIES = 1e6

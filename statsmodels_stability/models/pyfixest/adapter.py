@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...design.arrays import Floats
-from ...design.inference import Covariance
+from ...design.inference.standard_errors import Covariance
 from ...support.process import silenced
 from ..absorbing import AbsorbingFit, codes_of, comes_from, release_of
 from ..fitted import Subsample

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...design.arrays import Ints
-from ...design.effects import redundant_columns
+from ...design.controls.effects import redundant_columns
 from ..fitted import FittedModel
 from ..row_wise import formulaic_scope, formulaic_terms, moving_terms
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ...design.arrays import Ints, Partition
-from ...design.inference import Covariance
-from ...design.shape import Rules
+from ...design.inference.shape import Rules
+from ...design.inference.standard_errors import Covariance
 from ..absorbing import with_intersection
 
 _KINDS = {"iid": "nonrobust", "hetero": "HC1", "CRV1": "cluster"}

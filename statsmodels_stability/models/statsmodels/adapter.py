@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Ints
-from ...design.inference import COVARIANCES, Covariance, Printed
+from ...design.inference.standard_errors import COVARIANCES, Covariance, Printed
 from ...support.process import silenced
 from ..fitted import FAILED, Refit, Subsample
 from ..rerun_notes import emptied_reference, held_as_fitted, lost_columns
@@ -109,4 +108,5 @@ class StatsmodelsFit(StatsmodelsData):
         # Other contrasts than dummies change with their levels, and so does the rounding.
         products = self.levels.products if self.levels else []
         recoded = any(coding.contrasts is not None for _, codings in products for coding in codings)
-        return refit(self, kept, recoded, quick and costs.is_slow_fit(*self.exog.shape))
+        has_slow_svd = self.exog.size * (30 + self.exog.shape[1]) > 2e7
+        return refit(self, kept, recoded, quick and has_slow_svd)

@@ -9,7 +9,7 @@ from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from ...design.arrays import Floats, Ints
-from ...design.levels import Levels
+from ...design.inference.levels import Levels
 from ...support.process import silenced
 from ..fitted import FittedModel
 from ..row_wise import moving_terms

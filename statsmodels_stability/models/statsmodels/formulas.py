@@ -12,7 +12,7 @@ import patsy
 import patsy.builtins
 
 from ...design.arrays import Floats, Ints
-from ...design.levels import Coding, Factor, Levels, Product
+from ...design.inference.levels import Coding, Factor, Levels, Product
 from ..fitted import Term
 from ..row_wise import formulaic_scope, formulaic_terms
 

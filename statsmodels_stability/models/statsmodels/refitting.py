@@ -14,7 +14,7 @@ from statsmodels.regression.linear_model import (
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from ...design.arrays import Floats, Ints, Mask
-from ...design.span import independent_columns
+from ...design.controls.span import independent_columns
 from ...support.process import silenced
 from ..fitted import Refit, Subsample
 from .data import StatsmodelsData

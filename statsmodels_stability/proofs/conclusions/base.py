@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Ints, Mask
 from ...design.case import Case
 from ...design.problem import Problem
-from ..certificates import Guide
+from ..certificate import Guide, require
 from ..conditions import Condition
 from ..numerator import Numerator
 
@@ -25,6 +24,9 @@ class Verdict(NamedTuple):
 
 class Conclusion(ABC):
     """A conclusion about one coefficient, what overturns it, and what upholds it."""
+
+    # Whether `verdict` has the user's library refit, and so costs more than `own_verdict`.
+    asks_library = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -78,13 +80,18 @@ class Conclusion(ABC):
 
     @abstractmethod
     def conditions(
-        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+        self, horizon: int, guide: Guide = (), case: Case | None = None
     ) -> list[Condition]:
         """Conditions that together uphold the conclusion against fewer than `horizon` units.
 
         With `case`, they concern its problem and cover only its sets.
         An empty list means that no certificate applies.
         """
+
+    def conditions_by(self, argument: str, horizon: int, guide: Guide) -> list[Condition]:
+        """`conditions`, or those of another argument, which a subclass may have."""
+        require(not argument, f"no argument called {argument!r:.40} applies here")
+        return self.conditions(horizon, guide)
 
     @property
     def obstacle(self) -> str:
@@ -93,9 +100,4 @@ class Conclusion(ABC):
 
     @property
     def verdict_work(self) -> float:
-        return costs.refit(self.problem)
-
-    @property
-    def library_work(self) -> float:
-        """What `verdict` costs beyond `own_verdict`."""
-        return 0.0
+        return self.problem.refit_work

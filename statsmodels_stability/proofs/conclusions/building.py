@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...design.arrays import Ints
-from ...design.effects import CrossedSpan
-from ...design.inference import Printed
+from ...design.controls.effects import CrossedSpan
+from ...design.inference.standard_errors import Printed
 from ...design.precision import check_precision
 from ...design.problem import Problem
 from ...models.prepared import PreparedModel

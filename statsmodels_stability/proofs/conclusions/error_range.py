@@ -14,10 +14,11 @@ import numpy as np
 
 from ...design.arrays import Floats, Partition, row_squares, top_sum
 from ...design.case import Case
-from ..checkers.cell_loss import worst_split
-from ..checkers.floor import group_leverage
-from ..checkers.local_loss import Atoms
 from ..conditions import Condition, RobustTest, positive_form
+from ..lemmas.blocks import Atoms, worst_split
+from ..lemmas.floor import group_leverage
+
+SEPARATE_ERROR = "separate error"
 
 
 class ErrorRange:

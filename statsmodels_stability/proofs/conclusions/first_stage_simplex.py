@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ...design.arrays import Floats
+from ...design.arrays import Floats, signed_qr
 from ...design.case import Case
 from ...design.problem import Problem
 from ..conditions import Condition, positive_form
@@ -27,11 +27,10 @@ def simplex(whole: Problem, radius: float) -> tuple[Floats, list[Floats]]:
     """
     count = whole.variables.shape[1] - 2
     # Orthonormal combinations of the instruments, starting with the first stage.
-    triangle = np.linalg.qr(whole.variables[:, 2:], mode="r")
-    axes = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    axes = np.linalg.inv(signed_qr(whole.variables[:, 2:])[1])
     stage = axes.T @ (whole.variables[:, 2:].T @ whole.variables[:, 1])
-    turn, signs = np.linalg.qr(np.column_stack([stage, np.eye(count)]))
-    axes = np.vstack([np.zeros((2, count)), axes @ (turn * np.where(np.diag(signs) < 0, -1, 1))])
+    turn = signed_qr(np.column_stack([stage, np.eye(count)]))[0]
+    axes = np.vstack([np.zeros((2, count)), axes @ turn])
     # A regular simplex with one corner along the first axis.
     corners = linalg.helmert(count + 1)[::-1].T * -math.sqrt((count + 1) / count)
     points = np.linalg.norm(stage) * (np.eye(count)[0] + count * radius * corners) @ axes.T

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
-from ...design.two_stage import two_stage
-from ..certificates import Guide
+from ...design.subsamples.two_stage import two_stage
+from ..certificate import Guide
 from ..conditions import Condition, Determinant, Projection, can_project
 from ..numerator import Numerator
 from .base import Verdict
@@ -55,10 +54,10 @@ class InstrumentedSign(Sign):
         return two_stage(moments, self._n_regressors)[2] ** 2
 
     def clearing_work(self, size: int) -> float:
-        return super().clearing_work(size) + costs.two_stage_from_moments(self.problem)
+        return super().clearing_work(size) + 4 * self.problem.variables.shape[1] ** 3
 
     def conditions(
-        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+        self, horizon: int, guide: Guide = (), case: Case | None = None
     ) -> list[Condition]:
         problem = self._problem_in(case)
         if problem is None:

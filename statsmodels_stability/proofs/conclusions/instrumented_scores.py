@@ -24,9 +24,9 @@ import numpy as np
 
 from ...design.arrays import Floats, column_norms
 from ...design.case import Case
-from ...design.inference import LEVERAGE_POWERS, Inference
+from ...design.inference.standard_errors import LEVERAGE_POWERS, Inference
 from ...design.problem import Problem
-from ..certificates import Guide
+from ..certificate import Guide
 from ..conditions import Condition, positive_form
 from .first_stage_simplex import MOST_INSTRUMENTS, simplex
 from .robust import RobustForms

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...design.arrays import top_sum
-from ...design.inference import Inference
+from ...design.inference.standard_errors import Inference
 from ...design.problem import Problem
 from ..conditions import Condition, Determinant
 

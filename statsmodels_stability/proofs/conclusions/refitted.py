@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Ints, Mask
 from ...design.case import Case
-from ...design.inference import Printed
+from ...design.inference.standard_errors import Printed
 from ...design.problem import Problem
 from ...support.settings import Settings
-from ..certificates import Guide
+from ..certificate import Guide
 from ..conditions import Condition
 from .base import Conclusion, Verdict
 
@@ -64,10 +63,10 @@ class Refitted(Conclusion):
         return np.zeros(len(sets), dtype=bool)
 
     def clearing_work(self, size: int) -> float:
-        return costs.refit(self.problem)
+        return self.problem.refit_work
 
     def conditions(
-        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+        self, horizon: int, guide: Guide = (), case: Case | None = None
     ) -> list[Condition]:
         return []
 

@@ -2,8 +2,8 @@
 
 from ...design.arrays import Floats, Partition
 from ...design.case import Case
-from ...design.corrections import Corrections
-from ...design.inference import LEVERAGE_POWERS, Inference
+from ...design.inference.corrections import Corrections
+from ...design.inference.standard_errors import LEVERAGE_POWERS, Inference
 from ..conditions import RobustTest
 
 

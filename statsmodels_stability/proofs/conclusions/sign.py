@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
-from ...design.kept_fits import KeptFits, has_kept_fits
 from ...design.problem import SAFETY, Problem
-from ..certificates import Guide
-from ..checkers.enumeration import Downdates
+from ...design.subsamples.downdates import Downdates
+from ...design.subsamples.kept_fits import KeptFits, group_fit_work, has_kept_fits
+from ..certificate import Guide
 from ..conditions import Condition, Determinant
 from ..numerator import Numerator
 from .base import Conclusion, Verdict
@@ -69,12 +68,12 @@ class Sign(Conclusion):
 
     def clearing_work(self, size: int) -> float:
         if self._by_fits:
-            return costs.fit_from_groups(self.problem)
+            return group_fit_work(self.problem)
         work = self.downdates.work(size)
-        return work if work < math.inf else costs.refit(self.problem)
+        return work if work < math.inf else self.problem.refit_work
 
     def conditions(
-        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+        self, horizon: int, guide: Guide = (), case: Case | None = None
     ) -> list[Condition]:
         problem = self._problem_in(case)
         if problem is None:

@@ -6,23 +6,28 @@ from functools import cached_property
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Ints, Mask, column_norms
 from ...design.case import Case
-from ...design.cluster_moments import ClusterMoments, has_cluster_moments
-from ...design.corrections import Corrections
-from ...design.inference import LEVERAGE_POWERS, Estimates, Inference, Printed, Tests, estimates
+from ...design.inference.corrections import Corrections
+from ...design.inference.standard_errors import (
+    LEVERAGE_POWERS,
+    Estimates,
+    Inference,
+    Printed,
+    Tests,
+    estimates,
+)
 from ...design.problem import SAFETY
-from ...design.residuals import Residuals
-from ..certificates import Guide
-from ..conditions import Condition
+from ...design.subsamples.cluster_moments import ClusterMoments, cluster_work, has_cluster_moments
+from ...design.subsamples.residuals import Residuals, residuals_work
+from ..certificate import Guide
+from ..conditions import Condition, RobustTest
 from .base import Conclusion, Verdict
-from .error_range import separated
+from .error_range import SEPARATE_ERROR, separated
 from .instrumented_scores import InstrumentedScores, has_instrumented_scores
 from .instrumented_test import InstrumentedForms
 from .nonrobust import stays_insignificant, stays_significant
 from .robust import RobustForms
-from .robust_version_1 import RobustError
 from .sign import Sign
 
 
@@ -40,6 +45,7 @@ class Significance(Conclusion):
     """
 
     name = "significance"
+    asks_library = True
 
     def __init__(
         self,
@@ -51,7 +57,7 @@ class Significance(Conclusion):
     ) -> None:
         super().__init__(sign.problem)
         self.sign, self.inference, self._rerun = sign, inference, rerun
-        self._significant, self._doubt = significant, doubt
+        self._significant, self.doubt = significant, doubt
         self._rank, self._whole = self.problem.rank, Case(self.problem)
         self._df = inference.most_df(self._rank)
 
@@ -89,7 +95,7 @@ class Significance(Conclusion):
             return None
         test = self.inference.fresh(problem, kept)
         plain = test.least > 1 if self.sides else test.most < 1
-        close = 1 - 10 * self._doubt < test.least and test.most < 1 + 10 * self._doubt
+        close = 1 - 10 * self.doubt < test.least and test.most < 1 + 10 * self.doubt
         if not (plain or close):
             return None
         own = Printed(fit.estimate, test.error, test.df)
@@ -121,7 +127,7 @@ class Significance(Conclusion):
         if len(self.sides) == 1 and not self._on_sought_side(fit.excess, -1.0):
             return True
         test = self.inference.fresh(problem, kept)
-        return test.most < 1 - self._doubt if self.sides else test.least > 1 + self._doubt
+        return test.most < 1 - self.doubt if self.sides else test.least > 1 + self.doubt
 
     def _is_redefined(self, dropped: Ints) -> bool:
         """Whether a formula may give the name a new meaning, as when its reference level goes."""
@@ -144,7 +150,7 @@ class Significance(Conclusion):
             rounding /= np.minimum(tests.variance / np.maximum(plain, tests.gross), 1)
         t = tests.fit.coefficients[:, 0] / np.sqrt(tests.variance)
         critical = inference.critical(tests.df)
-        doubt = 1e-5 + self._doubt * critical + rounding * (np.abs(t) + np.sqrt(inference.n_rows))
+        doubt = 1e-5 + self.doubt * critical + rounding * (np.abs(t) + np.sqrt(inference.n_rows))
         usable = (rounding > 0) & (rounding < 1e-4) & np.isfinite(tests.variance + t)
         if not self.sides:
             return usable & (np.abs(t) > critical + doubt)
@@ -183,24 +189,21 @@ class Significance(Conclusion):
 
     def clearing_work(self, size: int) -> float:
         if self._by_clusters:
-            return costs.test_from_clusters(self.problem, self.inference.clusterings[0].live.count)
-        work = self.sign.downdates.work(size) + costs.TEST_FROM_MOMENTS
+            return cluster_work(self.problem, self.inference.clusterings[0].live.count)
+        work = self.sign.downdates.work(size) + 500
         if work == math.inf:  # Every set is then refitted.
             return self.verdict_work
         return work if self.inference.cov_type == "nonrobust" else work + min(self._robust_costs)
 
     @property
     def _robust_costs(self) -> tuple[float, float]:
-        in_batch = costs.robust_test_in_batch(self.problem, len(self.inference.clusterings))
-        return in_batch, costs.robust_test_alone(self.problem)
+        """For one set, in a batch and alone."""
+        alone = residuals_work(self.problem) + 3e5 + 30 * len(self.problem.y)
+        return self.inference.batch_work(self.problem), alone
 
     @property
     def verdict_work(self) -> float:
-        return 3 * costs.refit(self.problem)
-
-    @property
-    def library_work(self) -> float:
-        return costs.library_refit(self.problem)
+        return 3 * self.problem.refit_work
 
     @cached_property
     def _corrections(self) -> Corrections:
@@ -210,18 +213,17 @@ class Significance(Conclusion):
         """The range of the critical value over the root of the degrees of freedom."""
         dfs = np.array([self._df, self._corrections.fewest_df(k)], dtype=float)
         least, most = self.inference.critical(dfs) / np.sqrt(np.where(dfs > 0, dfs, np.nan))
-        return float(least) * (1 - self._doubt), float(most) * (1 + self._doubt)
+        return float(least) * (1 - self.doubt), float(most) * (1 + self.doubt)
 
     def conditions(
-        self, horizon: int, guide: Guide | None = (), case: Case | None = None
+        self, horizon: int, guide: Guide = (), case: Case | None = None
     ) -> list[Condition]:
         case, k, inference = case or self._whole, horizon - 1, self.inference
         if k < 1 or not case.is_regular or self.problem.regressors.shape[1] > 1:
             return []
         if self.problem.instruments is not None:
-            return self._instrumented(case, k, guide or ())
-        problem, doubt = case.problem, self._doubt
-        signs = tuple(side * self.problem.direction for side in self.sides)
+            return self._instrumented(case, k, guide)
+        problem, doubt, signs = case.problem, self.doubt, self._signs
         if inference.cov_type == "nonrobust" and signs:
             sides = tuple(int(sign * problem.direction) for sign in signs)
             return stays_insignificant(
@@ -233,22 +235,27 @@ class Significance(Conclusion):
             return stays_significant(
                 problem, inference, self._corrections.fewest_df(k), scale, doubt
             )
-        if guide is not None:
-            tests = RobustForms(case, inference, self._corrections, doubt).least_squares(signs)
-            return separated(case, tests[0], k, signs) if guide and tests else list(tests)
-        applies = inference.cov_type in LEVERAGE_POWERS and len(problem.y) * self._rank <= 2e7
-        applies &= type(inference) is Inference  # It knows only statsmodels' corrections.
-        return (
-            RobustError(problem, inference, self._df, doubt).conditions(k)
-            if applies and not signs
-            else []
-        )
+        return list(self._robust(case).least_squares(signs))
+
+    def conditions_by(self, argument: str, horizon: int, guide: Guide) -> list[Condition]:
+        if argument != SEPARATE_ERROR:
+            return super().conditions_by(argument, horizon, guide)
+        tests = self.conditions(horizon) if self.problem.instruments is None else []
+        if not (tests and isinstance(tests[0], RobustTest)):
+            return []
+        return separated(self._whole, tests[0], horizon - 1, self._signs)
+
+    @property
+    def _signs(self) -> tuple[float, ...]:
+        """Those of the estimate with which significance is to be ruled out."""
+        return tuple(side * self.problem.direction for side in self.sides)
+
+    def _robust(self, case: Case) -> RobustForms:
+        return RobustForms(case, self.inference, self._corrections, self.doubt)
 
     def _instrumented(self, case: Case, k: int, guide: Guide) -> list[Condition]:
         if has_instrumented_scores(self.inference):
-            robust = RobustForms(case, self.inference, self._corrections, self._doubt)
-            signs = tuple(side * self.problem.direction for side in self.sides)
-            return InstrumentedScores(case, robust).conditions(signs, guide)
+            return InstrumentedScores(case, self._robust(case)).conditions(self._signs, guide)
         least, most = self.critical_ratios(k)
         if self.inference.cov_type != "nonrobust" or not most < math.inf:
             return []

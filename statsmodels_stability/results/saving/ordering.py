@@ -18,7 +18,7 @@ from .content_order import content_order
 from .labels import label_texts
 
 # An order of the rows takes over two bytes each, which would be most of a large sample's file.
-MOST_ROWS_BY_CONTENT = 200_000
+MOST_ROWS_BY_CONTENT = 60_000
 
 
 def describe_order(model: FittedModel, partitions: Sequence[Ints]) -> dict[str, Any]:

@@ -1,32 +1,21 @@
 """Proofs as JSON values. Reading one builds its typed certificates, which validates them."""
 
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import MISSING, asdict, fields, is_dataclass
+from typing import Any, get_args
 
 import numpy as np
 
-from ...proofs.certificates import (
-    Boxed,
-    Certificate,
-    Cones,
-    Crossed,
-    GramFloor,
-    Leaf,
-    Listing,
-    Multipliers,
-    Proof,
-    Quadratic,
-    Rest,
-    Scored,
-    Solved,
-    Trapped,
-    Tree,
-    TwoWay,
-    WeakCones,
-)
+from ...methods import METHODS
+from ...proofs.certificate import Certificate
+from ...proofs.lemmas.floor import GramFloor
+from ...proofs.listing import Listing
+from ...proofs.methods.boxes import Boxes
+from ...proofs.methods.cases import Cases, Leaf
+from ...proofs.proof import Proof
 
+_BY_NAME = {method.name: method for method in METHODS}
+# A floor's fields stand beside those of its certificate, under these keys.
 _FLOOR_KEYS = ("shrink", "floor", "radius", "share", "stretch", "priced")
-_QUADRATIC_KEYS = ("units", "rare", "spared", "scale", "shift", "centre", "weights")
 
 
 def encode_proof(proof: Proof | None) -> dict[str, Any]:
@@ -40,6 +29,7 @@ def encode_proof(proof: Proof | None) -> dict[str, Any]:
     }
     if proof.guide is not None:
         saved["guide"] = list(proof.guide)
+    saved |= {key: value for key in ("argument", "unprotected") if (value := getattr(proof, key))}
     if proof.cases:
         saved["cases"] = {
             "units": proof.cases.units,
@@ -75,67 +65,50 @@ def decode_proof(saved: dict[str, Any] | None) -> Proof | None:
         saved.get("enumerated", 1),
         decode_proof(saved.get("prerequisite")),
         tuple(saved["guide"]) if "guide" in saved else None,
-        None if cases is None else Tree(cases["units"], tuple(map(_decode_step, cases["steps"]))),
+        None if cases is None else Cases(cases["units"], tuple(map(_decode_step, cases["steps"]))),
         None if listing is None else Listing(listing["units"], np.cumsum(listing["steps"])),
+        saved.get("argument", ""),
+        saved.get("unprotected", False),
     )
 
 
 def _encode(certificate: Certificate) -> dict[str, Any]:
-    fields = {key: value for key, value in vars(certificate).items() if value is not None}
-    if isinstance(certificate, Quadratic):
-        del fields["absorbed"]  # Its method says so.
-        fields |= {"rest": asdict(certificate.rest)} if certificate.rest else {}
-    if isinstance(certificate, Scored):
-        fields["multipliers"] = asdict(certificate.multipliers)
-    if isinstance(certificate, TwoWay):
-        fields["crossed"] = asdict(certificate.crossed)
-    if floor := fields.pop("floor", None):
-        fields |= zip(_FLOOR_KEYS, vars(floor).values(), strict=False)
-        fields |= {} if floor.price is None else {"price": floor.price}
-    return {"method": certificate.method, **fields}
-
-
-def _floor(saved: dict[str, Any]) -> GramFloor:
-    return replace(GramFloor(*(saved[key] for key in _FLOOR_KEYS)), price=saved.get("price"))
-
-
-def _array(saved: Any, empty_shape: tuple[int, ...], dtype: Any = np.intp) -> Any:
-    """An empty array is saved without its shape or type."""
-    return saved if len(saved) else np.zeros(empty_shape, dtype=dtype)
+    saved: dict[str, Any] = {"method": certificate.method}
+    implied = _BY_NAME[certificate.method].implies
+    values = {key: value for key, value in vars(certificate).items() if value is not None}
+    floor = values.pop("floor", None)
+    for key, value in values.items():
+        if key not in implied:
+            saved[key] = asdict(value) if hasattr(value, "__dataclass_fields__") else value
+    if floor:
+        saved |= zip(_FLOOR_KEYS, vars(floor).values(), strict=False)
+        saved |= {} if floor.price is None else {"price": floor.price}
+    return saved
 
 
 def _decode(saved: dict[str, Any]) -> Certificate:
-    method = saved["method"]
-    if method == Cones.method:
-        splits = _array(saved["splits"], (0, 2))
-        return Cones(splits, saved["multipliers"])
-    if method in ("quadratic", "absorbed quadratic"):
-        return Quadratic(
-            absorbed=method != "quadratic",
-            damping=saved.get("damping"),
-            rest=Rest(**saved["rest"]) if "rest" in saved else None,
-            floor=_floor(saved),
-            **{key: saved[key] for key in _QUADRATIC_KEYS},
-        )
-    if method == Scored.method:
-        plain = {key: saved[key] for key in ("units", "absorbed", "patterns", "centre", "weights")}
-        return Scored(floor=_floor(saved), multipliers=Multipliers(**saved["multipliers"]), **plain)
-    if method == TwoWay.method:
-        splits = _array(saved["splits"], (0, 2))
-        terms = saved["units"], Crossed(**saved["crossed"]), saved["scale"]
-        return TwoWay(*terms, splits, saved["prices"], saved["shifts"])
-    if method == WeakCones.method:
-        spared = _array(saved["spared"], (0,))
-        splits = _array(saved["splits"], (0, 2))
-        plain = {key: saved[key] for key in ("units", "rare", "weak", "scale", "recipes")}
-        return WeakCones(spared=spared, floor=_floor(saved), splits=splits, **plain)
-    if method == Boxed.method:
-        return Boxed(saved["units"], _floor(saved) if "floor" in saved else None)
-    if method == Trapped.method:
-        anchors, corrections = (_array(saved[key], (0,)) for key in ("anchors", "corrections"))
-        limits = saved["limits"]
-        passes = _array(saved["multipliers"], (0, len(limits)), np.float32)
-        return Trapped(anchors, corrections, limits, saved["sizes"], passes)
-    if method == Solved.method:
-        return Solved(saved["units"])
-    raise ValueError(f"no certificate is called {method!r}")
+    method = _BY_NAME.get(saved["method"])
+    if method is None or (kind := method.certificate) is None:
+        raise ValueError(f"no certificate is called {saved['method']!r}")
+    if kind is Boxes and "floor" not in saved:
+        from ...proofs.legacy.boxes import UnflooredBoxes
+
+        return UnflooredBoxes(saved["units"])
+    values = dict(method.implies)
+    for field in fields(kind):  # type: ignore[arg-type]
+        nested = [t for t in get_args(field.type) or [field.type] if is_dataclass(t)]
+        if field.type is GramFloor:
+            values[field.name] = _floor(saved)
+        elif field.name not in values and (field.name in saved or field.default is MISSING):
+            value = saved[field.name]
+            values[field.name] = nested[0](**value) if nested else value  # type: ignore[operator]
+    return kind(**values)
+
+
+def _floor(saved: dict[str, Any]) -> GramFloor:
+    values: list[Any] = [*(saved[key] for key in _FLOOR_KEYS), saved.get("price")]
+    if saved["floor"] == "priced" and "price" not in saved:
+        from ...proofs.legacy.unpriced_floor import UnpricedFloor
+
+        return UnpricedFloor(*values)
+    return GramFloor(*values)

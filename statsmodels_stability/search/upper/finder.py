@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Ints, largest
+from .. import costs
 from ..ledger import Ledger
 from ..schedule import After, Steps
 from ..strategy import objectives
@@ -46,7 +46,7 @@ class Finder:
                 witness.offer(sweep.dropped, "influence")
         n_units = self._problem.n_units + self._problem.summarised
         if not (self._is_large and witness.size <= n_units / 4):
-            if costs.refit(self._problem) > costs.SLOW_REFIT:
+            if self._problem.refit_work > costs.SLOW_REFIT:
                 yield from first.leap(self._full)  # So that a time limit finds something.
             for search in searches:
                 sweep = yield from search.greedy(self._full, "greedy", witness.size)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from ... import costs
 from ...design.arrays import Floats, Ints
 from ...proofs.conclusions.base import Verdict
 from ...proofs.numerator import Numerator
+from .. import costs
 from ..schedule import Steps
 from .local import LocalSearch
 from .objectives import Minor
@@ -81,7 +81,7 @@ class FractionalWitness:
                 else None
             )
 
-        witness = Witness(confirm, problem.droppable, costs.refit(problem))
+        witness = Witness(confirm, problem.droppable, problem.refit_work)
         yield from LocalSearch(problem, self.objective, witness).improve(
             np.zeros(0, dtype=np.intp), "greedy"
         )

@@ -4,9 +4,9 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Ints, largest, top_sum
 from ...design.problem import Problem
+from .. import costs
 from .objectives import Objective
 from .sweep import Sweep
 from .witness import Witness

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats
 from ...design.problem import Problem
-from ...design.two_stage import two_stage
+from ...design.subsamples.two_stage import two_stage
 from ...proofs.numerator import Numerator
+from .. import costs
 from .greedy_runs import after_greedy
 from .sweep import Sweep
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...design.arrays import Floats, Ints, largest, row_squares, top_sum
-from ...design.dummies import dummy_supports
+from ...design.controls.dummies import dummy_supports
 from ...design.problem import Problem
 from ...design.tall import is_tall
 from .sweep import Sweep

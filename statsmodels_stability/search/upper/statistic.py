@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Partition, ratio
-from ...design.inference import LEVERAGE_POWERS, Estimates, Inference, Tests, estimates
+from ...design.inference.standard_errors import (
+    LEVERAGE_POWERS,
+    Estimates,
+    Inference,
+    Tests,
+    estimates,
+)
 from ...design.problem import Problem
+from .. import costs
 from .objectives import Objective
 from .sweep import Sweep
 

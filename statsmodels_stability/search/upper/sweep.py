@@ -5,11 +5,10 @@ Updates accumulate rounding, so a sweep only guides a search. A fresh refit conf
 
 import numpy as np
 
-from ... import costs
 from ...design.arrays import Floats, Ints
+from ...design.inference.shape import Shape
 from ...design.problem import Problem
-from ...design.residuals import Residuals
-from ...design.shape import Shape
+from ...design.subsamples.residuals import Residuals, residuals_work
 from ...design.tall import is_tall, mapped_squares
 
 
@@ -24,7 +23,7 @@ class Sweep(Residuals):
     @property
     def work(self) -> float:
         """Of computing it afresh."""
-        return costs.residuals(self.problem)
+        return residuals_work(self.problem)
 
     @classmethod
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":

@@ -1,0 +1,1 @@
+"""Fits without given sets of units, by updates and not from the rows."""

@@ -1,1 +1,0 @@
-"""One checker a certificate, each under its derivation."""

@@ -1,0 +1,1 @@
+"""Checkers that only files of earlier format versions need. Nothing else loads them."""

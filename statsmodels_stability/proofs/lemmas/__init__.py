@@ -1,0 +1,1 @@
+"""The bounds that methods share. `docs/architecture.md` says which uses which."""

@@ -1,0 +1,1 @@
+"""One certificate for each value of `lower_method`, with its checker."""

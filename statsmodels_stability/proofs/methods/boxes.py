@@ -1,0 +1,216 @@
+"""Box the control coefficients of any small set that breaks a product condition, and fix rows.
+
+Let `λ` regress `y` on the orthonormal controls over the kept rows, and `r = y - Cλ`. A dropped set
+`T` breaks the condition exactly when `Σ_T x_i r_i >= x·y`, and the normal equations say
+`λ = -Σ_T C_i r_i`. So for any direction `e` and any `ω >= 0`,
+
+    e·λ <= Σ_T (ω x_i - e·C_i) r_i - ω x·y.
+
+Given a range for each `r_i`, one sort bounds the right side. A Gram floor gives the first ranges,
+and each pass narrows them. A row is fixed once no set that treats it otherwise can reach `x·y`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...design.arrays import Floats, Ints, largest, row_squares, top_sum
+from ...design.controls.span import independent_columns
+from ..allowance import Allowance
+from ..certificate import Certificate, Checked, require, require_count
+from ..conditions import Condition, Determinant
+from ..lemmas.floor import Floor, GramFloor, checked_floor, safe_floor
+from ..lemmas.layout import Layout, enlarged
+from ..lemmas.polarisation import inverse_root
+
+# The values of ω that a pass tries, as multiples of each direction's best so far.
+_FIRST_FACTORS = (0.05, 0.2, 0.6, 2.0)
+_FACTORS = (1.0, 1.8, 0.6)
+_MOST_ROWS_ONE_BY_ONE = 600
+_LARGEST_DESIGN = 5e6
+PAIR_WORK = 35
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes(Certificate):
+    """From this floor, the boxes around any set of at most `units` rows come out empty."""
+
+    method = "boxes"
+    units: int
+    floor: GramFloor
+
+    def __post_init__(self) -> None:
+        require_count("units", self.units, 1)
+
+    def floors(self, layout: Layout, done: Any = None) -> Iterator[tuple[Floor, GramFloor]]:
+        """Those that hold."""
+        if floor := checked_floor(layout, self.floor, self.units, done):
+            yield floor, self.floor
+
+    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+        """Repeat the passes, with more patience than the search had."""
+        condition = self.as_product(condition)
+        require(can_box(condition) and self.units < len(condition.left), "boxes do not apply here")
+        if not (
+            isinstance(done, Narrowing) and (done.condition, done.certificate) == (condition, self)
+        ):
+            done = Narrowing(condition, plain_layout(condition), self)
+            for work in done.steps(least_gain=0.001):
+                allowance.spend(work)
+        return Checked(self.units + 1 if done.state == "empty" else 1)
+
+
+class Narrowing:
+    """What is proved about every set of at most `k` rows that breaks the condition.
+
+    Attributes
+    ----------
+    rows
+        The rows that may be in the set.
+    forced
+        Which of `rows` must be.
+    low, high
+        The range of `r` on each of `rows`.
+    coefficients
+        The lower and upper limits of `λ`.
+    state
+        "unbounded" if no box was proved, "empty" if there is no such set, otherwise "open".
+    """
+
+    def __init__(self, condition: Determinant, layout: Layout, certificate: Boxes) -> None:
+        """`layout` must be the condition's `plain_layout`."""
+        self.condition, self.certificate, self.k = condition, certificate, certificate.units
+        self._layout = layout
+        # Axes in the order of the columns, which do not depend on how a library pivots.
+        span, vectors = self._layout.problem.controls, self._layout.basis.vectors
+        placed = vectors.T @ (span.recoded * span.root[:, None])
+        self._axes = np.linalg.qr(placed[:, independent_columns(placed)], mode="complete")[0]
+        self.controls = vectors @ self._axes
+        self._axis_multipliers = np.zeros((2, vectors.shape[1]))
+        self._row_multipliers = np.zeros((2, len(vectors)))
+        self.x, self.y = condition.left[:, 0], condition.right[:, 0]
+        self.rounding = condition.rounding + self._layout.rounding
+        self.margin = float(self.x @ self.y)
+        self.rows: Ints = np.arange(len(self.y))
+        self.forced = np.zeros(len(self.y), dtype=bool)
+        self.low, self.high = np.full((2, len(self.y)), [[-np.inf], [np.inf]])
+        self.coefficients = np.full((2, self.controls.shape[1]), [[-np.inf], [np.inf]])
+        self.state = "unbounded"
+
+    def steps(self, least_gain: float = 0.02, done: Any = None) -> Iterator[float]:
+        """Narrow the boxes until a pass gains too little, and yield the work."""
+        self._start(done)
+        width = np.inf
+        while self.state == "open":
+            before, width = width, float((self.high - self.low).sum())
+            if not width < (1 - least_gain) * before:
+                return
+            yield from self._narrow()
+            self._fix_rows()
+
+    def gains(self) -> Floats:
+        """The most that dropping each of `rows` can add to `Σ x r`."""
+        x = self.x[self.rows]
+        return np.maximum(x * self.low, x * self.high)
+
+    def _start(self, done: Any) -> None:
+        floors = self.certificate.floors(self._layout, done)
+        usable = [
+            (matrix, least)
+            for matrix, least in (safe_floor(*floor, self.k, self.rounding) for floor in floors)
+            if least > 1e-4 and self.margin > 20 * self.rounding / least
+        ]
+        for matrix, least in usable:
+            # λ'Gλ = g'G⁻¹g with g = Σ_T y C, and it cannot exceed the kept sum of squares.
+            radius = np.sqrt(min(1.0, top_sum(self.y**2, self.k) * (1 / least - 1)))
+            root, blur = self._axes.T @ inverse_root(matrix), self.rounding * (10 / least)
+            reach = radius * np.sqrt(row_squares(self.controls @ root)) + blur
+            self.low = np.maximum(self.low, self.y - reach)
+            self.high = np.minimum(self.high, self.y + reach)
+            limits = np.minimum(self.coefficients[1], radius * np.sqrt(row_squares(root)) + blur)
+            self.coefficients = np.outer([-1, 1], limits)
+        if usable:
+            self.rounding *= 10 / max(least for _, least in usable)
+            self.margin -= self.rounding
+            self.state = "open"
+
+    def _most(self, directions: Floats, multipliers: Floats) -> Floats:
+        """Bound `e·λ` for each row `e` of `directions`. Improves their `ω` in place."""
+        order = np.argsort(~self.forced, kind="stable")
+        x, n_forced = self.x[self.rows[order]], int(self.forced.sum())
+        low, high = self.low[order], self.high[order]
+        pulls = directions @ (
+            self._listed_controls[:, order] if n_forced else self._listed_controls
+        )
+        first = ~(multipliers > 0)
+        if first.any():
+            multipliers[first] = np.abs(pulls[first]).max(axis=1) / max(np.abs(x).max(), 1e-150)
+        best = np.full(len(directions), np.inf)
+        for trial in np.outer(_FIRST_FACTORS if first.any() else _FACTORS, multipliers):
+            terms = np.multiply.outer(trial, x)
+            terms -= pulls
+            at_low = terms * low
+            terms *= high
+            np.maximum(terms, at_low, out=terms)
+            total = terms[:, :n_forced].sum(axis=1) - trial * self.margin
+            optional, passed = terms[:, n_forced:], max(0, len(x) - self.k)
+            if 0 < passed < optional.shape[1]:
+                optional.partition(passed, axis=1)
+            total += np.maximum(optional[:, passed:], 0).sum(axis=1)
+            multipliers[total < best] = trial[total < best]
+            best = np.minimum(best, total)
+        return best + self.rounding * np.sqrt(row_squares(directions))
+
+    def _narrow(self) -> Iterator[float]:
+        width, controls, y = self.controls.shape[1], self.controls[self.rows], self.y[self.rows]
+        self._listed_controls = np.ascontiguousarray(controls.T)
+        for side, sign in enumerate((-1, 1)):
+            most = self._most(sign * np.eye(width), self._axis_multipliers[side])
+            self.coefficients[side] = sign * np.minimum(sign * self.coefficients[side], most)
+        lowest, highest = self.coefficients
+        middle, half = controls @ (highest + lowest) / 2, np.abs(controls) @ (highest - lowest) / 2
+        self.low = np.maximum(self.low, y - middle - half)
+        self.high = np.minimum(self.high, y - middle + half)
+        yield 1e6 + 60 * width * len(y)
+        # The box is loose by the root of its dimension, so the likeliest rows get their own bounds.
+        chosen = largest(self.gains(), _MOST_ROWS_ONE_BY_ONE)
+        for batch in np.array_split(chosen, 1 + len(chosen) * len(y) // 20_000):
+            for side, (sign, ends) in enumerate(((1, self.low), (-1, self.high))):
+                multipliers = self._row_multipliers[side, self.rows[batch]]
+                most = self._most(sign * controls[batch], multipliers)
+                self._row_multipliers[side, self.rows[batch]] = multipliers
+                ends[batch] = sign * np.maximum(sign * ends[batch], sign * y[batch] - most)
+            if (self.low > self.high).any():
+                return
+            yield 3e5 + PAIR_WORK * len(batch) * len(y)
+
+    def _fix_rows(self) -> None:
+        gains, free = self.gains(), self.k - int(self.forced.sum())
+        optional = np.r_[np.sort(np.maximum(gains[~self.forced], 0))[::-1], np.zeros(self.k + 1)]
+        spare = gains[self.forced].sum() + optional[:free].sum() - self.margin
+        if not np.isfinite(gains).all():  # A row must not be fixed by a comparison with NaN.
+            self.state = "unbounded"
+            return
+        if spare < 0 or free < 0 or (self.low > self.high).any():
+            self.state = "empty"
+            return
+        possible = self.forced | ((free > 0) & (gains >= optional[max(free - 1, 0)] - spare))
+        self.forced = (self.forced | (gains - optional[free] > spare))[possible]
+        self.rows, self.low, self.high = (
+            self.rows[possible],
+            self.low[possible],
+            self.high[possible],
+        )
+
+
+def can_box(condition: Determinant) -> bool:
+    problem = condition.problem
+    small = len(problem.y) * problem.controls.basis.rank <= _LARGEST_DESIGN
+    return condition.is_product and small and not problem.units
+
+
+def plain_layout(condition: Determinant) -> Layout:
+    """The controls with any fixed effects as columns, and no cells."""
+    return enlarged(condition.problem.with_dense_controls())

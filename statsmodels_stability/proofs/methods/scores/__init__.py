@@ -1,0 +1,1 @@
+"""The certificate for robust and cluster tests. Its derivation is in `expansion`."""

@@ -1,0 +1,1 @@
+"""The certificate for two crossed sets of fixed effects."""
