@@ -11,12 +11,13 @@ verdict holds while one vector of `b` and scores is longer than another; see `Ro
 
 1. A length is at least the product with any unit vector, and `|z| <= σ/2 + |z|²/(2σ)` for any
    `σ > 0`. `inequality` bounds what results by terms at most quadratic in `θ = (λ, μ)`.
-2. Add the normal equations, which are zero, times multipliers `y + Πθ`. That brings in
+2. Add the normal equations, which are zero, times multipliers `ξ - Πθ`. That brings in
    `θ'(Π ⊗ G(w))θ`, and a floor `B` under `G(w)` bounds it from below.
 3. Minimise over `θ`. The loss is linear in the removal `v`, plus `|offset + Σ v_i A_i|²`, which
    `majorant` linearises, plus the terms that `local_loss` bounds.
 
-`a`, `r`, `y`, `σ` and the unit vector are those of the centre `m`. Any others would be as valid.
+The centre `m` is a fractional removal about which all is expanded. It gives `a`, `r`, `ξ`, `σ` and
+the unit vector, and any others would be as valid.
 """
 
 import math
@@ -96,6 +97,7 @@ class Expansion:
         condition, columns, problem = design.condition, design.columns, design.problem
         if not floor.least > 1e-6:
             raise NoFloor
+        # The weights `1 - m` that the centre keeps, and not those of a removal.
         kept = problem.per_row(1 - np.clip(centre, 0, 0.999))
         solve = np.linalg.inv((columns.T * kept) @ columns)
         a, r = condition.influence, condition.errors
@@ -206,6 +208,7 @@ class Expansion:
         total, losses, gradient, vectors = self.gains_and_gradients(multipliers)
         gradient = gradient + np.outer(mixing[:, 0], design.contrast).ravel()
 
+        # Each term is a weight times two vectors, which rounding moves by `rounding / least`.
         lengths = 1 + np.linalg.norm([self.a, self.r, condition.outcome], axis=1).sum()
         heaviest = sum(float(np.max(weight)) for weight in self._weights)
         error = 10 * condition.rounding * (1 + heaviest) * lengths**2 / self.floor.least

@@ -6,8 +6,9 @@ The symbols are those of `expansion`. With `α, β` the shifts of the cell means
     s_h = <a + α - t, r + β - t'>_h = z_h + q_h,
 
 over its kept rows, where `z` is affine in `θ`. If cells lie within clusters, `q = <t, t'>`, whose
-length is at most `(e λ'Kλ + μ'Kμ / e) / 2` for any `e > 0`. Otherwise `q = <α - t, β - t'>`, and
-its length is at most `|α - t| |β - t'|`, with `|α - t|² = |α|² + λ'G(w)λ`.
+length is at most `(ρ λ'Kλ + μ'Kμ / ρ) / 2` for any `ρ > 0`, with the `K` of `Clusters.quartic_of`.
+Otherwise `q = <α - t, β - t'>`, and its length is at most `|α - t| |β - t'|`, with
+`|α - t|² = |α|² + λ'G(w)λ`.
 """
 
 import numpy as np
@@ -26,12 +27,12 @@ class Inequality:
         constant + Σ w raw + a'P value[0] + r'P value[1]
         - λ'X'P carried[0] - μ'X'P carried[1] + (slope + Σ w pull)·θ
 
-    less each of these, for any `e > 0`:
+    less each of these, for any `ρ > 0`:
 
     - `θ' curvature θ`, and the `cluster_squares`;
-    - `(e λ' cross λ + μ' cross μ / e) / 2`, or instead `cross_if_kept |t| |t'|`;
+    - `(ρ λ' cross λ + μ' cross μ / ρ) / 2`, or instead `cross_if_kept |t| |t'|`;
     - `kept_cross |α - t| |β - t'|`, `cell_squares·(|α|², |β|²)` and the `cell_quartics`;
-    - `(e λ' drift_metric λ + Σ (drift[0, 0] + v drift[0, 1]) / e) / 2`, and the same for `μ`.
+    - `(ρ λ' drift_metric λ + Σ (drift[0, 0] + v drift[0, 1]) / ρ) / 2`, and the same for `μ`.
     """
 
     def __init__(
@@ -144,7 +145,9 @@ class Inequality:
     def _subtract_shifts(self, clusters: Clusters, weights: Floats | float, price: float) -> None:
         """What the cells' shifts add to `z`, by Cauchy-Schwarz."""
         design, width = self._design, self._design.columns.shape[1]
-        # They add up to four vectors, whose sum's square is at most Σ square / share.
+        # A sum's square is at most Σ square / share, for shares that add to 1. They are a quarter for
+        # each shift of a, r, Xλ and Xμ; or, within clusters, 0.2 for each of the last two and 0.6
+        # for the first two together.
         for side, other in enumerate((weights * self._r, weights * self._a)):
             lengths = clusters.largest_in_cells(clusters.total(other**2))
             if clusters.holds_cells:  # Only the shift of `other` meets that of Xλ.
