@@ -2,12 +2,14 @@
 
 import statistics
 import time
+from collections.abc import Iterable
+from typing import Any
 
 from harness import header, row, timed
 from regressions import applied
 
 
-def main() -> None:
+def report(specs: Iterable[Any]) -> None:
     questions = [
         (target, unit) for target in ("sign", "significance") for unit in ("rows", "groups")
     ]
@@ -20,7 +22,7 @@ def main() -> None:
         "fit, s",
     )
     ratios, times = {"sign": [], "significance": []}, []
-    for spec in applied():
+    for spec in specs:
         started = time.perf_counter()
         results = spec.fit()
         fitting, cells, own = time.perf_counter() - started, [], []
@@ -34,7 +36,8 @@ def main() -> None:
             own.append(seconds)
             if record.upper >= 4:
                 ratios[target].append(record.lower / record.upper)
-        row(spec.name, f"{results.tvalues[spec.param]:.1f}", *cells, max(own), fitting)
+        t = (results.tvalues if hasattr(results, "tvalues") else results.tstat())[spec.param]
+        row(spec.name, f"{t:.1f}", *cells, max(own), fitting)
         times += own
     header("Geometric mean of lower / upper, where upper is at least 4", "target", "cells", "score")
     for target, found in ratios.items():
@@ -44,4 +47,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    report(applied())

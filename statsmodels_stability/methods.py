@@ -9,6 +9,7 @@ from .proofs.certificate import Certificate
 from .proofs.methods.absorbed_boxes import AbsorbedBoxes
 from .proofs.methods.boxes import Boxes
 from .proofs.methods.cones import Cones
+from .proofs.methods.leverage import Leverage
 from .proofs.methods.quadratic import Quadratic
 from .proofs.methods.scip import Scip
 from .proofs.methods.scores.certificate import Scores
@@ -42,6 +43,7 @@ METHODS = (
     Method("quadratic", Quadratic, "quadratic.search.QuadraticSearch", {"absorbed": False}),
     Method("absorbed quadratic", Quadratic, None, {"absorbed": True}),
     Method("scores", Scores, "scores.search.ScoresSearch"),
+    Method("leverage", Leverage, "leverage.LeverageSearch"),
     # These two prove a conclusion and not a condition, so a `Proof` has a field for each.
     Method("enumeration", None, "enumeration.EnumerationSearch"),
     Method("cases", None, "cases.CasesSearch"),

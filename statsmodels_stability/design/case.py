@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats, Ints, Mask, Partition
-from .controls.span import Span
 from .problem import Problem
 
 _NONE = np.zeros(0, dtype=np.intp)
@@ -48,12 +47,11 @@ class Case:
         whole, rows, span = self.whole, self.rows, self.whole.controls
         if not len(self.dropped):
             return replace(whole, protected=~self.free) if len(self.protected) else whole
-        block = span.block and Partition.from_labels(span.block.codes[rows])
         return Problem(
             whole.y[rows],
             whole.regressors[rows],
             None if whole.instruments is None else whole.instruments[rows],
-            Span(span.dense[rows], block if block and block.count else None, span.root[rows]),
+            span.on_rows(rows),
             whole.value,
             whole.units and Partition(np.searchsorted(self.units, whole.units.codes[rows])),
             ~self.free[self.units],

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .controls.crossed import CrossedSpan
 from .controls.span import Span
 from .problem import Problem
 
@@ -44,7 +45,10 @@ def _is_swamped(problem: Problem) -> bool:
             sizes = np.maximum(
                 sizes, column / np.quantile(column[column > 0], 0.75, method="lower")
             )
-    even = replace(problem, controls=Span(span.dense, span.block, 1 / sizes))
+    evened = Span(span.dense, span.block, 1 / sizes)
+    if isinstance(span, CrossedSpan):
+        evened = CrossedSpan(span.dense, span.network, 1 / sizes)
+    even = replace(problem, controls=evened)
     # A wide margin, because data that are collinear to rounding sit near the threshold.
     hidden_control = (
         even.controls.basis.rank > span.basis.rank and even.controls.basis.condition < 1e10

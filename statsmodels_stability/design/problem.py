@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms, identical_rows
+from .controls.crossed import CrossedSpan
 from .controls.dummies import SparseDirection, sparse_directions
 from .controls.span import NOISE, Basis, Span, orthonormalise
 
@@ -99,7 +100,8 @@ class Problem:
     def refit_work(self) -> float:
         """Work is counted in units of about a nanosecond."""
         width = self.controls.dense.shape[1] + self.variables.shape[1]
-        return 2e5 + len(self.y) * width * (25 + width / 3)
+        effects = self.controls.effects_work
+        return 2e5 + effects + len(self.y) * width * (25 + width / 3 + 100 * bool(effects))
 
     @cached_property
     def full_fit(self) -> Fit:
@@ -156,7 +158,30 @@ class Problem:
     def nests_block(self) -> bool:
         """Whether each fixed effect leaves whole with a unit, so that no group mean ever moves."""
         block = self.controls.block
+        if isinstance(self.controls, CrossedSpan):
+            block = self.controls.network.components
         return bool(block and self.units and block.is_nested_in(self.units))
+
+    @property
+    def crosses(self) -> bool:
+        """Whether it has effects that `block` and the dense columns leave out, and that move."""
+        return isinstance(self.controls, CrossedSpan) and not self.nests_block
+
+    @cached_property
+    def demeaned(self) -> "Problem":
+        """With further sets of effects taken out once, where all of them leave with the units.
+
+        Every removal then leaves the same residuals as it does here, though not the same rank.
+        """
+        span = self.controls
+        if self.crosses or not isinstance(span, CrossedSpan):
+            return self
+        root, split = span.root[:, None], 1 + self.regressors.shape[1]
+        variables = self.variables * np.nan_to_num(self.lengths, posinf=0.0) / root
+        instruments = None if self.instruments is None else variables[:, split:]
+        plain = Span(span.basis.vectors / root, span.block, span.root)
+        parts = variables[:, 0], variables[:, 1:split], instruments, plain
+        return Problem(*parts, 0.0, self.units, self.protected)
 
     @cached_property
     def for_proofs(self) -> "Problem":
@@ -166,8 +191,8 @@ class Problem:
         In part, the pair keeps at least the product of its rows' weights.
         """
         block = self.controls.block
-        if self.units or not block or block.sizes.max() > 2:
-            return self
+        if self.units or not block or block.sizes.max() > 2 or self.crosses:
+            return self.demeaned
         alone = block.count + np.arange(len(self.y))
         pairs = Partition.from_labels(np.where(block.codes < 0, alone, block.codes))
         return replace(self, units=pairs, protected=pairs.total(1.0 * self.droppable) == 0)

@@ -37,6 +37,7 @@ class PreparedModel:
         self.whole: PreparedModel | None = None
         # Files before format version 4 were proved with the doubt that the results alone gave.
         self.steady_doubt = True
+        self._sparse = True
         self._reprinted: dict[bool, list[Printed]] = {}
         self.roles = Roles([], [])
         if model.instrument is not None:
@@ -94,6 +95,17 @@ class PreparedModel:
         other.protected = None
         return other
 
+    @property
+    def written_out(self) -> "PreparedModel":
+        """The same question with as many effects as dummies as format version 3 had."""
+        design = None if self.model.effects is None else self.design
+        if not (isinstance(design, AbsorbedDesign) and design.effects.are_crossed):
+            return self
+        other = copy.copy(self)
+        other._sparse = False
+        del other.design
+        return other
+
     def against(self, value: float) -> "PreparedModel":
         """The same question about another null value."""
         self.design  # noqa: B018 - the copies share it
@@ -125,7 +137,7 @@ class PreparedModel:
         model = self.model
         root = np.sqrt(model.live(model.weights))
         if model.effects is not None:
-            return AbsorbedDesign(model.exog[:, self._exogenous], root, model.effects)
+            return AbsorbedDesign(model.exog[:, self._exogenous], root, model.effects, self._sparse)
         if self.roles.endogenous:
             return Design(model.exog[:, self._exogenous], root)
         factors = [term.columns for term in model.terms if term.levels and term.n_factors == 1]

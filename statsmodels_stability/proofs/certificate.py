@@ -5,10 +5,11 @@ margin for rounding would no longer hold. Searches work in single precision, wel
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..design.controls.crossed import CrossedSpan
 from .allowance import Allowance
 from .conditions import Condition, Determinant
 from .lemmas.screen import Screen
@@ -80,17 +81,26 @@ class Checked(NamedTuple):
 class Certificate(ABC):
     """The numbers with which one method shows that no small set breaks a condition."""
 
+    # Whether its checker knows of effects beyond the block and the dense columns.
+    reads_crossed: ClassVar[bool] = False
+
     @property
     @abstractmethod
     def method(self) -> str:
         """Its value of `lower_method`."""
 
-    @abstractmethod
     def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
         """Raises `InvalidCertificate` if it does not fit the condition.
 
         `done` is what this checker's own classes have already computed for it, during a search.
         """
+        span = condition.problem.controls
+        if isinstance(span, CrossedSpan):
+            require(self.reads_crossed and span.is_factorised, "it does not cover these effects")
+        return self._check(condition, allowance, done)
+
+    @abstractmethod
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked: ...
 
     def as_product(self, condition: Condition) -> Determinant:
         if not (isinstance(condition, Determinant) and condition.is_product):

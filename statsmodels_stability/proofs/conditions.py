@@ -8,6 +8,7 @@ import numpy as np
 
 from ..design.arrays import Floats, Partition, column_norms, signed_qr
 from ..design.case import Case
+from ..design.controls.crossed import CrossedSpan
 from ..design.problem import Problem
 
 
@@ -92,11 +93,12 @@ def positive_form(case: Case, form: Floats) -> "Condition | None":
         return None
     if len(values) < 3 or values[1] >= -1e-14 * size:
         return Determinant(problem.for_proofs, *sides, rounding)
-    return Penalised(problem, *sides, vectors @ axes[:, 1] * lengths[1] / length, rounding)
+    return Penalised(problem.demeaned, *sides, vectors @ axes[:, 1] * lengths[1] / length, rounding)
 
 
 def can_project(problem: Problem) -> bool:
-    return len(problem.y) * problem.controls.basis.rank <= 2e7
+    plain = not isinstance(problem.controls, CrossedSpan)
+    return plain and len(problem.y) * problem.controls.basis.rank <= 2e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +150,8 @@ class RobustTest:
         Whether the estimate "supports" that vector, "opposes" it, or "adds" to its length.
     factors
         Given how many units go, each clustering's root correction times the critical value, at
-        their least for those that support and at their most for the others.
+        their least for those that support and at their most for the others. Its second argument
+        says whether the controls may also lose directions other than emptied cells.
     leverage_power
         The power of 1 - leverage by which a squared score is divided.
     """
@@ -161,7 +164,7 @@ class RobustTest:
     clusters: list[Partition | None]
     supporting: list[bool]
     role: str
-    factors: Callable[[int], list[float]]
+    factors: Callable[[int, bool], list[float]]
     leverage_power: int
     rounding: float
 
@@ -178,7 +181,7 @@ class RobustTest:
         )
 
 
-def _no_factor(k: int) -> list[float]:
+def _no_factor(k: int, losing: bool) -> list[float]:
     return [0.0]
 
 

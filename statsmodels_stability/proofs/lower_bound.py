@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..design.arrays import Ints
+from ..design.controls.crossed import CrossedSpan
 from .allowance import Allowance
 from .certificate import Guide, require
 from .claim import Claim
@@ -110,6 +111,7 @@ class LowerBound:
             self._guide,
             self._cases,
             argument=self._argument,
+            sparse=isinstance(self.conclusion.problem.controls, CrossedSpan),
         )
 
     def try_every_set(self) -> Iterator[float | Ints]:

@@ -33,6 +33,8 @@ class Proof:
         Which of a conclusion's ways to its conditions is taken, if not the usual one.
     unprotected
         Whether all the rest is about the same question with nothing protected.
+    sparse
+        Whether further sets of effects were kept sparse. Earlier versions wrote more of them out.
     """
 
     horizon: int = 0
@@ -44,11 +46,15 @@ class Proof:
     listing: Listing | None = None
     argument: str = ""
     unprotected: bool = False
+    sparse: bool = False
 
     def __post_init__(self) -> None:
         require_count("horizon", self.horizon)
         require_count("enumerated", self.enumerated)
         require_guide(self.guide or ())
-        require(type(self.argument) is str and type(self.unprotected) is bool, "it is malformed")
+        require(
+            type(self.argument) is str and type(self.unprotected) is type(self.sparse) is bool,
+            "it is malformed",
+        )
         most = max(map(len, self.conditions), default=0)
         require(most <= MOST_CERTIFICATES_A_CONDITION, "a condition has too many certificates")

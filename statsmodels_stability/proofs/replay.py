@@ -22,6 +22,8 @@ def conclusion_of(prepared: PreparedModel, column: int, proof: Proof) -> Conclus
     """What a proof is about. Its bound holds for the question asked, as far as any list reaches."""
     if proof.unprotected:  # Lifting protection only adds sets.
         prepared = prepared.unprotected()
+    if not proof.sparse:
+        prepared = prepared.written_out
     condensed = check_listing(prepared, column, proof.listing) if proof.listing else None
     return conclusion_about(prepared, column, condensed)
 

@@ -5,6 +5,7 @@ import numpy as np
 from ..design.arrays import Floats, Ints, largest
 from ..design.inference.standard_errors import Inference, Printed
 from ..design.problem import Problem
+from ..proofs.lemmas.layout import NO_ROWS
 from ..search.upper.objectives import Objective, Slope, TwoStage
 from ..search.upper.statistic import Statistic
 from ..search.upper.sweep import Sweep
@@ -21,7 +22,7 @@ def estimate_path(
     elif problem.instruments is not None:
         objective = TwoStage(problem, ratio=True)
     with np.errstate(all="ignore"):
-        changes = problem.per_unit(objective.changes(Sweep(problem, np.ones(problem.n_units))))
+        changes = problem.per_unit(objective.changes(Sweep.without(problem, NO_ROWS)))
         order = units[largest(-changes[units], len(units))]
         points = plotted_refits(problem) // (2 if inference else 1)
         counts = np.unique(np.linspace(0, len(units), points).round().astype(int))

@@ -63,7 +63,7 @@ def library_refit(problem: Problem) -> float:
 def toggle(problem: Problem) -> float:
     if problem.units:
         return residuals_work(problem)
-    return 6e4 + len(problem.y) * (20 + problem.width / 2)
+    return 6e4 + len(problem.y) * (20 + problem.width / 2) + problem.controls.effects_work / 8
 
 
 def crossing(problem: Problem) -> float:
@@ -79,7 +79,11 @@ def rank_by_two_stage(problem: Problem) -> float:
 
 
 def rank_by_statistic(problem: Problem) -> float:
-    each = 300.0 + 5 * problem.width + (600 if problem.instruments is not None else 0)
+    each = (
+        300.0
+        + 5 * problem.width
+        + (problem.instruments is not None) * (600 + 25 * max(problem.variables.shape[1] - 5, 0))
+    )
     return len(problem.y) * (each + 5e5 / len(problem.y))
 
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..design.controls.effects import CrossedSpan
 from ..models.prepared import PreparedModel, Question
 from ..proofs.conclusions.base import Verdict
 from ..proofs.conclusions.building import conclusion_about
+from ..proofs.conclusions.refitted import Refitted
 from ..proofs.range_end import End
 from ..support.process import one_thread
 from . import costs
@@ -119,10 +119,11 @@ def _range_of_column(
     now = time.time()
     seconds = (_deadline(allowance) - now) / turns_left
     with one_thread(), np.errstate(all="ignore"):
-        problem = conclusion_about(prepared, column).problem
-        if isinstance(problem.controls, CrossedSpan):
+        conclusion = conclusion_about(prepared, column)
+        problem = conclusion.problem
+        if isinstance(conclusion, Refitted):
             raise ValueError(
-                "A range cannot be computed with two large sets of fixed effects. Use "
+                "A range cannot be computed with a second set of thousands of fixed effects. Use "
                 "`finite_sample_stability` with `value=` to find a set that reaches a given value."
             )
         low, high = (

@@ -199,7 +199,7 @@ class RangeSearch:
                 used = meter.run(search.retune(k), used)
             worst = max(worst, used)
             if search.certificate:
-                claim.offer(search.certificate, search.floor)
+                claim.offer(search.certificate, search.done)
         return float(worst), proved.proof if proved.checked > k else None
 
     def _can_enumerate(self, k: int) -> bool:

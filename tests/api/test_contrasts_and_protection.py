@@ -15,6 +15,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from statsmodels_stability import StabilityResults, stability_rows
 from statsmodels_stability.proofs.conclusions.sign import Sign
+from statsmodels_stability.search import protected
 
 
 def sample(n=14, seed=0):
@@ -199,3 +200,23 @@ def test_protection_under_a_test(covariance):
 def test_bad_protection(protect, message):
     with pytest.raises(ValueError, match=message):
         smf.ols("y ~ a + b", sample()).fit().finite_sample_stability(protect=protect)
+
+
+@pytest.mark.parametrize("target", ["sign", "significance"])
+def test_protection_keeps_the_bound_that_holds_without_it(target, monkeypatch, tmp_path):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(200, 3)), np.ones(200)]
+    results = sm.OLS(0.4 * X[:, 0] + rng.normal(size=200), X).fit()
+    options = {"target": target, "effort": 0.03}
+    free, audit_listed = results.finite_sample_stability(0, **options)["x1"], protected.audit_listed
+
+    def hampered(prepared, *arguments):
+        bounds = audit_listed(prepared, *arguments)
+        return bounds if prepared.protected is None else replace(bounds, lower=1, proof=None)
+
+    monkeypatch.setattr(protected, "audit_listed", hampered)
+    audit = results.finite_sample_stability(0, protect=[0, 1], **options)
+    assert 3 < free.lower == audit["x1"].lower <= audit["x1"].upper
+    audit.to_json(tmp_path / "audit.json")
+    assert '"unprotected"' in (tmp_path / "audit.json").read_text()
+    assert StabilityResults.from_json(tmp_path / "audit.json").verify(results).complete

@@ -93,3 +93,17 @@ def test_nothing_is_proved_where_identification_can_end():
 def test_bad_drop(drop):
     with pytest.raises((ValueError, TypeError), match="`drop`"):
         sm.OLS(*awkward("plain", 0, 40)).fit().finite_sample_range(drop=drop)
+
+
+def test_an_end_is_as_near_as_an_audit_of_its_value_proves():
+    rng, unit, period = np.random.default_rng(3), np.arange(160) // 8, np.arange(160) % 8
+    since = np.where(unit < 9, np.clip(period - 3 - unit % 2, -2, 2), -1)
+    events = since[:, None] == np.array([2, 1, 0, -2])
+    X = np.c_[events, unit[:, None] == np.arange(20), period[:, None] == np.arange(1, 8)] * 1.0
+    results = sm.OLS(1.2 * (since >= 0) + 0.4 * rng.normal(size=160), X).fit()
+    k = results.finite_sample_stability(0, effort=0.05)["x1"].lower - 1
+    spread = results.finite_sample_range(0, drop=k, effort=0.05)
+    (ends,) = spread.summary_frame().itertuples()
+    assert k > 3 and ends.proved_low >= 0 and spread.verify(results)
+    nearer = results.params[0] + (ends.proved_low - results.params[0]) / 1.04
+    assert results.finite_sample_stability(0, value=nearer, effort=0.05)["x1"].lower <= k

@@ -15,7 +15,7 @@ from statsmodels_stability import (
     finite_sample_stability,
     stability_rows,
 )
-from statsmodels_stability.design.controls import effects
+from statsmodels_stability.design.controls import effects, network
 from statsmodels_stability.design.inference.corrections import Corrections
 from statsmodels_stability.models.libraries import auditable_names, read_model
 from statsmodels_stability.models.prepared import PreparedModel
@@ -144,6 +144,7 @@ def test_witnesses_survive_saving(name, crossed, target, monkeypatch, tmp_path):
     if crossed:
         monkeypatch.setattr(effects, "_FEW_LEVELS", 0)
         monkeypatch.setattr(effects, "_MOST_LEVELS", 0)
+        monkeypatch.setattr(network, "MOST_LEVELS", 0)
     data, call = panel([1] + [4, 3] * 12, slope=0.3), CALLS[name]
     data.loc[3, "y"] = np.nan
     results = call(data)

@@ -78,7 +78,8 @@ def test_the_range_of_a_standard_error_holds(covariance, grouping):
     problem, errors = test.problem, ErrorRange(test, k)
     scale = problem.lengths[0] / problem.lengths[1] / 1.959964
     ends = [
-        c * errors.most(part) for c, part in zip(test.factors(k), test.clusters[:2], strict=False)
+        c * errors.most(part)
+        for c, part in zip(test.factors(k, False), test.clusters[:2], strict=False)
     ]
     most, least = scale * np.hypot.reduce(ends), scale * 1.959964 * errors.least(test.clusters[0])
     scores = problem.per_unit(test.influence * test.errors)

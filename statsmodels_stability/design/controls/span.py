@@ -173,6 +173,15 @@ class Span:
             return self.dense
         return np.hstack([self.block.codes[:, None] == np.arange(self.block.count), self.dense])
 
+    @property
+    def effects_work(self) -> float:
+        """What a refit spends on effects beyond the block."""
+        return 0.0
+
+    def on_rows(self, rows: Ints) -> "Span":
+        block = self.block and Partition.from_labels(self.block.codes[rows])
+        return Span(self.dense[rows], block if block and block.count else None, self.root[rows])
+
     def reweighted(self, kept: Floats) -> Basis:
         """A basis computed afresh after multiplying each row's weight by `kept`."""
         return Basis(self.recoded, self.block, self.root * np.sqrt(kept))

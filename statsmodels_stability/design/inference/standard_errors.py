@@ -128,6 +128,11 @@ def estimates(moments: Floats, n_regressors: int) -> Estimates:
     if moments.shape[-1] > split:
         cross = moments[..., split:, :split]
         fitted = np.swapaxes(cross, -1, -2) @ _inverse(moments[..., split:, split:]) @ cross
+    return estimates_given(fitted, own)
+
+
+def estimates_given(fitted: Floats, own: Floats) -> Estimates:
+    """From the cross-products of the outcome and regressors, as fitted and as they are."""
     inverse = _inverse(fitted[..., 1:, 1:])
     coefficients = (inverse * fitted[..., None, 0, 1:]).sum(axis=-1)
     explained = 2 * own[..., 0, 1:] - (own[..., 1:, 1:] * coefficients[..., None, :]).sum(axis=-1)

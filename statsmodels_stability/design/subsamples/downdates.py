@@ -24,6 +24,8 @@ class Downdates:
     def work(self, size: int) -> float:
         """The work for one set."""
         problem, variables = self._problem, self._problem.variables.shape[1]
+        if problem.crosses and self._by_rows(size) and size > 1:
+            return math.inf
         if self._by_rows(size):
             return 60.0 * size + 2 * (size + variables) ** 3 + 3 * size**2 * (problem.width + 5)
         width = self._controls + variables
@@ -36,6 +38,10 @@ class Downdates:
         controls = basis.vectors if self._nested else basis.dense_vectors()
         columns = np.hstack([controls, problem.variables])
         return np.array([problem.per_unit(column[:, None] * columns).T for column in columns.T])
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        return self._problem.controls.basis.leverage()
 
     def moments(self, sets: Ints) -> tuple[Floats, Floats]:
         """The cross-products, with the sets on the last axis, and a bound on their rounding."""
@@ -53,13 +59,15 @@ class Downdates:
         basis, variables = self._problem.controls.basis, self._problem.variables
         size, width = sets.shape[1], variables.shape[1]
         rows = basis.vectors[sets]
-        hat = rows @ rows.transpose(0, 2, 1)
+        hat: Floats = rows @ rows.transpose(0, 2, 1)
         if basis.block:
             share, codes = (
                 (basis.root * basis.block.spread(basis.mass**-0.5))[sets],
                 basis.block.codes[sets],
             )
             hat += (codes[:, :, None] == codes[:, None, :]) * share[:, :, None] * share[:, None, :]
+        if self._problem.crosses:  # Only single rows get here.
+            hat = self._leverage[sets][:, :, None]
         matrices = np.empty((size + width, size + width, len(sets)))
         matrices[:size, :size] = (np.eye(size) - hat).transpose(1, 2, 0)
         matrices[:size, size:] = variables[sets].transpose(1, 2, 0)

@@ -13,7 +13,11 @@ def has_kept_fits(problem: Problem) -> bool:
     """Whether cells leave whole or each unit lies in one, and the units' Gram matrices fit."""
     block, units = problem.controls.block, problem.units
     width = problem.width + 2
-    if problem.instruments is not None or (units and units.count * width**2 > 5e6):
+    if (
+        problem.crosses
+        or problem.instruments is not None
+        or (units and units.count * width**2 > 5e6)
+    ):
         return False
     if block is None or problem.nests_block:
         return True

@@ -13,6 +13,8 @@ _EMPTY = 1e-11
 
 
 def residuals_work(problem: Problem) -> float:
+    if problem.crosses:
+        return problem.refit_work / 2
     width = problem.width
     return 1.5e5 + len(problem.y) * (60 + 7 * width + width**2 / 6) + width**3
 

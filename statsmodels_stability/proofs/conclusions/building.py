@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...design.arrays import Ints
-from ...design.controls.effects import CrossedSpan
+from ...design.controls.crossed import CrossedSpan
 from ...design.inference.standard_errors import Printed
 from ...design.precision import check_precision
 from ...design.problem import Problem
@@ -37,7 +37,7 @@ def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Concl
     check_precision(problem, model.names[column])
     estimate = problem.full_fit.estimate
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
-    if isinstance(problem.controls, CrossedSpan):
+    if isinstance(problem.controls, CrossedSpan) and not problem.controls.is_factorised:
         return _refitted(prepared, problem, column)
     sign = sign_of(problem)
     if prepared.inference is None:

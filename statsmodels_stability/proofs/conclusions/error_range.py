@@ -94,7 +94,7 @@ def separated(case: Case, test: RobustTest, k: int, signs: tuple[float, ...]) ->
     errors = ErrorRange(test, k - len(case.dropped))
     # The case's variables are on the whole problem's scale, and its test on its own.
     outcome, regressor = problem.lengths / case.whole.lengths
-    factors = test.factors(k - len(case.dropped))
+    factors = test.factors(k - len(case.dropped), False)
     if signs:
         limit = factors[0] * errors.least(test.clusters[0]) * outcome / regressor
         forms = [np.array([[0, -sign], [0, limit]]) for sign in signs]

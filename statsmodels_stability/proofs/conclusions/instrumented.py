@@ -6,6 +6,7 @@ import numpy as np
 
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
+from ...design.controls.crossed import CrossedSpan
 from ...design.subsamples.two_stage import two_stage
 from ..certificate import Guide
 from ..conditions import Condition, Determinant, Projection, can_project
@@ -34,7 +35,10 @@ class InstrumentedSign(Sign):
 
     @property
     def numerator(self) -> Numerator | None:
-        return self.minor(0) if self.just_identified and self.problem.protected is None else None
+        whole = self.problem.protected is None and not isinstance(
+            self.problem.controls, CrossedSpan
+        )
+        return self.minor(0) if self.just_identified and whole else None
 
     def verdict(self, dropped: Ints) -> Verdict | None:
         verdict = super().verdict(dropped)

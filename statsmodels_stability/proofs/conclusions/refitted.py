@@ -1,4 +1,4 @@
-"""A conclusion about a model with two large sets of effects, which only its library judges."""
+"""A conclusion about a model whose effects cannot be factorised, which its library judges."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ import numpy as np
 
 from ...design.arrays import Ints, Mask
 from ...design.case import Case
+from ...design.controls.network import MOST_LEVELS
 from ...design.inference.standard_errors import Printed
 from ...design.problem import Problem
 from ...support.settings import Settings
@@ -72,4 +73,7 @@ class Refitted(Conclusion):
 
     @property
     def obstacle(self) -> str:
-        return "No certificate covers two large sets of fixed effects."
+        return (
+            f"No certificate covers a second set of over {MOST_LEVELS:,} connected fixed effects, "
+            "or two sets under weights of wildly different sizes."
+        )

@@ -31,8 +31,9 @@ class RobustForms:
         supporting = [adds == (role != "supports") for adds in adding]
         before, after = (p.controls.basis.vectors.shape[1] for p in (self._case.whole, problem))
 
-        def worst(k: int) -> list[float]:
-            least, most = corrections.ranges(k + len(self._case.dropped), before - after)
+        def worst(k: int, losing: bool) -> list[float]:
+            lost = before - (0 if losing else after)
+            least, most = corrections.ranges(k + len(self._case.dropped), lost)
             return [
                 low * (1 - doubt) if ours else high * (1 + doubt)
                 for low, high, ours in zip(least, most, supporting, strict=True)
@@ -41,7 +42,7 @@ class RobustForms:
         power = LEVERAGE_POWERS.get(self._inference.cov_type, 0)
         clusters = self._clusters or [None]
         return RobustTest(
-            problem, *vectors, clusters, supporting, role, worst, power, problem.rounding
+            problem.demeaned, *vectors, clusters, supporting, role, worst, power, problem.rounding
         )
 
     def least_squares(self, signs: tuple[float, ...]) -> list[RobustTest]:

@@ -140,7 +140,7 @@ class Significance(Conclusion):
 
     def clears(self, sets: Ints) -> Mask:
         problem, inference = self.problem, self.inference
-        if not self._by_clusters and self.sign.downdates.work(sets.shape[1]) == math.inf:
+        if not (self._by_clusters or self._has_updates(sets.shape[1])):
             return np.zeros(len(sets), dtype=bool)
         tests, rounding = self._quick_tests(sets)
         fit = tests.fit
@@ -156,6 +156,12 @@ class Significance(Conclusion):
             return usable & (np.abs(t) > critical + doubt)
         reach = np.max([side * problem.direction * t for side in self.sides], axis=0)
         return usable & (reach < critical - doubt)
+
+    def _has_updates(self, size: int) -> bool:
+        needs_rows = self.inference.cov_type != "nonrobust"
+        return self.sign.downdates.work(size) < math.inf and not (
+            needs_rows and self.problem.crosses
+        )
 
     def _quick_tests(self, sets: Ints) -> tuple[Tests, Floats]:
         """The tests without each set, and a bound on the rounding in their cross-products."""
@@ -191,7 +197,7 @@ class Significance(Conclusion):
         if self._by_clusters:
             return cluster_work(self.problem, self.inference.clusterings[0].live.count)
         work = self.sign.downdates.work(size) + 500
-        if work == math.inf:  # Every set is then refitted.
+        if not self._has_updates(size):  # Every set is then refitted.
             return self.verdict_work
         return work if self.inference.cov_type == "nonrobust" else work + min(self._robust_costs)
 

@@ -50,6 +50,15 @@ class Atoms:
     def total(self, per_row: Floats) -> Floats:
         return self._rows.total(per_row)
 
+    @property
+    def codes(self) -> Ints:
+        """Each row's atom, or -1 if it cannot be dropped."""
+        return self._rows.codes
+
+    def totals_by_row(self, per_row: Floats) -> Floats:
+        """Give each row the total of its atom."""
+        return self._rows.spread(self.total(per_row))
+
     def per_unit(self, per_atom: Floats) -> Floats:
         return np.bincount(self.unit, per_atom, self.n_units).astype(float)
 

@@ -119,7 +119,7 @@ class AbsorbedBoxes(Certificate):
         passes = sum(pass_work(problem, len(self.limits), k) for k in self.sizes.tolist())
         return passes + frame_work(problem, len(self.limits))
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         """Repeat the recorded passes."""
         condition = self.as_product(condition)
         known = isinstance(done, Enclosure) and done.certificate is self

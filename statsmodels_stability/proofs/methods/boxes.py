@@ -49,7 +49,7 @@ class Boxes(Certificate):
         if floor := checked_floor(layout, self.floor, self.units, done):
             yield floor, self.floor
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         """Repeat the passes, with more patience than the search had."""
         condition = self.as_product(condition)
         require(can_box(condition) and self.units < len(condition.left), "boxes do not apply here")

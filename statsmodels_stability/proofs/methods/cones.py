@@ -284,7 +284,7 @@ class Cones(Certificate):
         require_splits(self.splits)
         require_reals("multipliers", self.multipliers, 2)
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         if not (isinstance(condition, Determinant) and can_cover(condition)):
             raise InvalidCertificate(
                 "cones do not apply here, or the problem is too large for them"

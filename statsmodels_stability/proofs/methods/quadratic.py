@@ -5,7 +5,7 @@
 """
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from ..certificate import (
 from ..conditions import Condition, Determinant, Penalised, Projection
 from ..lemmas.blocks import Atoms, worst_split
 from ..lemmas.floor import Floor, GramFloor, checked_floor, safe_floor
-from ..lemmas.layout import Layout, can_lay_out, enlarged
+from ..lemmas.layout import Layout, can_lay_out, can_write_out, enlarged
 from ..lemmas.majorant import Rest, linearise
 from ..lemmas.moved_means import MovedMeans, cell_tables
 from ..lemmas.overidentified import Overidentified
@@ -35,7 +35,10 @@ from ..lemmas.screen import Screen
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(Certificate):
-    """Rules out every removal of at most `units`. `absorbed` says that it has cells."""
+    """Rules out every removal of at most `units`. `absorbed` says that it has cells.
+
+    With `columns`, the fixed effects are not among them, but under the floor.
+    """
 
     units: int
     absorbed: bool
@@ -48,8 +51,10 @@ class Quadratic(Certificate):
     weights: Floats
     damping: Floats | None = None
     rest: Rest | None = None
+    columns: bool | None = None
 
     def __post_init__(self) -> None:
+        require(self.columns is None or self.columns is True, "`columns` is not a switch")
         if self.damping is not None:
             require_reals("damping", self.damping, 1, 1e-6, 1)
         require_count("units", self.units, 1)
@@ -64,7 +69,10 @@ class Quadratic(Certificate):
     def method(self) -> str:
         return "absorbed quadratic" if self.absorbed else "quadratic"
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
+        if self.columns:
+            require(can_write_out(condition.problem), "there are too many fixed effects")
+            condition = replace(condition, problem=condition.problem.with_dense_controls())
         problem, k = condition.problem, self.units
         fits = self.damping is None or self.damping.shape == problem.y.shape
         require(

@@ -18,6 +18,6 @@ class Scip(Certificate):
     def __post_init__(self) -> None:
         require_count("units", self.units, 1)
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         self.as_product(condition)
         return Checked(on_trust=self.units + 1)

@@ -148,7 +148,7 @@ class WeakDirectionCones(Certificate):
         require_splits(self.splits)
         require_reals("recipes", self.recipes, 2, -1e6, 1e6)
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         condition, k, weak = self.as_product(condition), self.units, self.weak
         problem, misfit = condition.problem, "weak-direction cones do not fit the problem"
         require(can_lay_out(problem) and k < problem.n_units, misfit)

@@ -29,7 +29,11 @@ def encode_proof(proof: Proof | None) -> dict[str, Any]:
     }
     if proof.guide is not None:
         saved["guide"] = list(proof.guide)
-    saved |= {key: value for key in ("argument", "unprotected") if (value := getattr(proof, key))}
+    saved |= {
+        key: value
+        for key in ("argument", "unprotected", "sparse")
+        if (value := getattr(proof, key))
+    }
     if proof.cases:
         saved["cases"] = {
             "units": proof.cases.units,
@@ -69,6 +73,7 @@ def decode_proof(saved: dict[str, Any] | None) -> Proof | None:
         None if listing is None else Listing(listing["units"], np.cumsum(listing["steps"])),
         saved.get("argument", ""),
         saved.get("unprotected", False),
+        saved.get("sparse", False),
     )
 
 

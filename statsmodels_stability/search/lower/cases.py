@@ -37,26 +37,31 @@ LONGEST_SCREEN = 12
 class CasesSearch(Search):
     """Builds on the climbs once they have stalled."""
 
-    tries_sets = True
-
     def __init__(self, board: Board) -> None:
-        self._board = board
+        self._board, problem = board, board.problem
+        # On large data a case is too dear to split, but its screen may leave few sets to try.
+        small = problem.n_units <= MOST_UNITS_FOR_CASES and not costs.is_large(problem)
+        self.tries_sets = small and not problem.crosses
 
     @classmethod
     def for_conclusion(cls, board: Board) -> Search | None:
-        small = board.problem.n_units <= MOST_UNITS_FOR_CASES and not costs.is_large(board.problem)
         climbed = len(board.climbed) == len(board.ledger.proved.claims) > 0
-        return cls(board) if small and climbed else None
+        return cls(board) if climbed and not board.problem.summarised else None
 
     def steps(self) -> Steps:
         board = self._board
         yield After(costs.POLL)
-        while not self._is_due():
+        while not (
+            self._is_due() if self.tries_sets else all(c.stalled for c in board.climbed.values())
+        ):
             yield board.next_look()
+        if not self.tries_sets and max(map(board.reached, board.climbed)) > LONGEST_SCREEN / 2:
+            return
         for claim, climb in board.climbing.items():
             climb.offer_to(claim)
+        growth = TreeGrowth(board.ledger, board.climbed.values(), board.finder.offer)
         self.finishing = True
-        yield from TreeGrowth(board.ledger, board.climbed.values(), board.finder.offer).steps()
+        yield from growth.steps() if self.tries_sets else growth.roots()
         self.tries_sets = self.finishing = False
 
     def _is_due(self) -> bool:
@@ -117,6 +122,13 @@ class TreeGrowth:
             else:
                 stride, most = (k - lower) // 2, _FIRST_TRY_CASES
 
+    def roots(self) -> Steps:
+        """Go on for as long as no split is needed."""
+        while (k := self._ledger.lower) < min(self._ledger.goal, self._problem.n_units):
+            yield from self._prove(k, 1)
+            if self._ledger.lower <= k:
+                return
+
     @property
     def _small(self) -> bool:
         return self._ledger.goal <= costs.SMALL_ANSWER
@@ -142,7 +154,9 @@ class TreeGrowth:
                 return
             parent, left = parents.pop(), k - len(case.dropped)
             each = self._conclusion.clearing_work(k)
-            affordable = sets_worth_a_case(self._problem, each, left) * (1 + 3 * self._small)
+            affordable = sets_worth_a_case(self._problem, each, left) * (
+                1 + 3 * (self._small or k == 1)
+            )
             leaf: Leaf | None = Leaf((), ())
             if (
                 left
@@ -157,7 +171,7 @@ class TreeGrowth:
             assert leaf
             yield case_work(self._problem) if leaf.conditions else 0.0
             for step in branching.close(
-                leaf, [s.last_floor for s in parent.searches][: len(leaf.conditions)]
+                leaf, [s.last_done for s in parent.searches][: len(leaf.conditions)]
             ):
                 if isinstance(step, np.ndarray):
                     yield from self._offer(step, "enumeration")

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...design.arrays import Floats, Ints, largest
+from ...proofs.lemmas.layout import NO_ROWS
 from .. import costs
 from ..ledger import Ledger
 from ..schedule import After, Steps
@@ -33,7 +34,7 @@ class Finder:
 
     @cached_property
     def _full(self) -> Sweep:
-        return Sweep(self._problem, np.ones(self._problem.n_units))
+        return Sweep.without(self._problem, NO_ROWS)
 
     def first_witness(self) -> Steps:
         """Run whatever the effort, so that the upper bound is never worse than greedy's."""

@@ -10,7 +10,7 @@ from ...design.inference.standard_errors import (
     Estimates,
     Inference,
     Tests,
-    estimates,
+    estimates_given,
 )
 from ...design.problem import Problem
 from .. import costs
@@ -62,9 +62,7 @@ class Statistic(Objective):
             bread = 1 / np.maximum(squares, 1e-22)[:, None]
             toggled = Estimates(bread * products[:, None], bread, squares[:0])
         else:
-            outer = residuals.T[:, :, None] * residuals.T[:, None, :]
-            moments = sweep.moments - factors[:, None, None] * outer
-            toggled = estimates(moments, self._n_regressors)
+            toggled = toggled_estimates(sweep, self._n_regressors)
         if self._inference.cov_type == "nonrobust":
             df = (
                 self._inference.without(sweep.dropped[None]).rows
@@ -76,7 +74,9 @@ class Statistic(Objective):
         else:
             variances = np.maximum(variance + self._sandwich_changes(sweep, fit), 0.05 * variance)
             if self._projected:  # The influence is rescaled to a product of 1 with the regressor.
-                variances /= (moments[:, 1 + self._n_regressors :, 1] @ self._mix(sweep, fit)) ** 2
+                mix, split = self._mix(sweep, fit), 1 + self._n_regressors
+                lost = factors * residuals[1] * (mix @ residuals[split:])
+                variances /= (mix @ sweep.moments[split:, 1] - lost) ** 2
             else:
                 variances *= (toggled.bread[:, 0] / fit.bread[0]) ** 2
         return self._distance(toggled, variances, critical) - self.value(sweep)
@@ -182,3 +182,24 @@ class Statistic(Objective):
         return changes + 2 * side * (
             influence * on_errors / room + errors * on_influence / full_room
         )
+
+
+def toggled_estimates(sweep: Sweep, n_regressors: int) -> Estimates:
+    """The fit after toggling each row, by rank-one updates."""
+    split, factors = 1 + n_regressors, sweep.toggle_factors()
+
+    def updated(moments: Floats, residuals: Floats, factors: Floats) -> Floats:
+        return moments - factors[:, None, None] * residuals.T[:, :, None] * residuals.T[:, None, :]
+
+    own = updated(sweep.moments[:split, :split], sweep.residuals[:split], factors)
+    instruments, cross = sweep.residuals[split:], sweep.moments[split:, :split]
+    if not len(instruments):
+        return estimates_given(own, own)
+    inverse = np.linalg.inv(sweep.moments[split:, split:] + 1e-14 * np.eye(len(instruments)))
+    stage, room = inverse @ cross, 1 - factors * ((inverse @ instruments) * instruments).sum(axis=0)
+    unexplained = updated(
+        sweep.moments[:split, :split] - cross.T @ stage,
+        sweep.residuals[:split] - stage.T @ instruments,
+        factors / np.where(np.abs(room) > 1e-9, room, np.inf),
+    )
+    return estimates_given(own - unexplained, own)

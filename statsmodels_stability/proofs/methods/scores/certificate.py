@@ -39,7 +39,7 @@ class Scores(Certificate):
         require_reals("centre", self.centre, 1, 0, 1)
         require_reals("weights", self.weights, 1, SMALLEST)
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         if not isinstance(condition, RobustTest):
             condition = RobustTest.of_product(self.as_product(condition))
         problem, k = condition.problem, self.units
@@ -47,7 +47,7 @@ class Scores(Certificate):
         require(fits, "a certificate for a test does not fit the size of the problem")
         design = ScoreDesign(condition, self.absorbed, self.patterns)
         floor = checked_floor(design.layout, self.floor, k, done)
-        if floor is None or not np.isfinite(condition.factors(k)).all():
+        if floor is None or not np.isfinite(condition.factors(k, False)).all():
             return Checked()
         centre, split = self.centre.astype(np.float64), self.multipliers.split
         patterns = Patterns(design, k) if self.patterns else None

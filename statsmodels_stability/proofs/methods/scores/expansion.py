@@ -156,7 +156,7 @@ class Expansion:
     def _row_weights(self) -> list[Any]:
         """For each clustering, the critical value times each score's correction, at its worst."""
         design, condition = self.design, self.design.condition
-        factors: list[Any] = list(condition.factors(self.k))
+        factors: list[Any] = list(condition.factors(self.k, False))
         if not condition.leverage_power:
             return factors
         leverage = row_squares(design.columns)

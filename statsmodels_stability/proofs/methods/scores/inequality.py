@@ -145,9 +145,9 @@ class Inequality:
     def _subtract_shifts(self, clusters: Clusters, weights: Floats | float, price: float) -> None:
         """What the cells' shifts add to `z`, by Cauchy-Schwarz."""
         design, width = self._design, self._design.columns.shape[1]
-        # A sum's square is at most Σ square / share, for shares that add to 1. They are a quarter for
-        # each shift of a, r, Xλ and Xμ; or, within clusters, 0.2 for each of the last two and 0.6
-        # for the first two together.
+        # A sum's square is at most Σ square / share, for shares that add to 1. They are a quarter
+        # for each shift of a, r, Xλ and Xμ; or, within clusters, 0.2 for each of the last two and
+        # 0.6 for the first two together.
         for side, other in enumerate((weights * self._r, weights * self._a)):
             lengths = clusters.largest_in_cells(clusters.total(other**2))
             if clusters.holds_cells:  # Only the shift of `other` meets that of Xλ.

@@ -177,7 +177,7 @@ class TwoWayCones(Certificate):
         require_reals("prices", self.prices, 1, 0, 1e3)
         require_reals("shifts", self.shifts, 2, -1e3, 1e3)
 
-    def check(self, condition: Condition, allowance: Allowance, done: Any = None) -> Checked:
+    def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         condition, k = self.as_product(condition), self.units
         problem, crossing = condition.problem, crossing_of(condition.problem)
         if crossing is None:

@@ -13,7 +13,7 @@ from ....design.problem import Problem
 from ....proofs.certificate import InvalidCertificate
 from ....proofs.conditions import Condition, Determinant, Penalised, Projection, RobustTest
 from ....proofs.lemmas.floor import MOST_UNITS_FOR_PAIRS, group_leverage, safe_floor
-from ....proofs.lemmas.layout import Layout, can_lay_out, enlarged, rare_directions
+from ....proofs.lemmas.layout import Layout, can_lay_out, can_write_out, enlarged, rare_directions
 from ....proofs.lemmas.majorant import Rest
 from ....proofs.lemmas.polarisation import Loss, Relaxation
 from ....proofs.methods.quadratic import Quadratic, QuadraticBound, relaxation
@@ -24,6 +24,7 @@ from ..shared.floors import (
     MOST_UNITS_FOR_FRESH_FLOORS,
     FloorLadder,
     cell_layout,
+    floor_pass,
     floor_terms,
     rough_group_leverage,
 )
@@ -32,6 +33,7 @@ from ..shared.shifts import better_shift, importance
 from .shortlist import Shortlist, shortlist_length
 
 _ROUNDS = 15
+_MOST_EFFECTS_AS_COLUMNS = 30
 # By level: rows with leverage above this over k, and cells that hold this much of a direction.
 _SPARING = {1: (4.0, 0.15), 2: (1.5, 0.05)}
 
@@ -84,10 +86,20 @@ class QuadraticSearch(Climb):
         self, condition: Condition, goal: Callable[[], int], known: Callable[[], int]
     ) -> None:
         super().__init__(condition, goal, known)
-        self._condition = condition
+        self._columns: bool | None = None
+        self._start_on(condition)
+
+    def _start_on(self, condition: Condition) -> None:
+        self._condition, self._problem = condition, condition.problem
+        vars(self).pop("_rare_sizes", None)
         self._width = max(1, self._problem.width)
         self._layouts: dict[tuple[int, ...], tuple[Relaxation, FloorLadder]] = {}
         self._tuning = Tuning(pairs=self._problem.n_units <= max(4000, 300 * self._width))
+        # Without a floor by pairs, or with no time to try many, small categories had better go.
+        costly = self._problem.units and floor_pass(self._problem, self._width) > 1e8
+        self._spares_first = bool(costly) or self._problem.n_units > MOST_UNITS_FOR_PAIRS
+        if self._spares_first:
+            self._tuning = replace(self._tuning, rarity=4.0, pairs=False)
         if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
             self._tuning = replace(self._tuning, stretch=1.0, slack_share=0.35)
         if self._problem.units and isinstance(condition, Determinant | Penalised):
@@ -97,7 +109,7 @@ class QuadraticSearch(Climb):
         self._bound: QuadraticBound | None = None
 
     @classmethod
-    def leads(cls, condition: Condition) -> int:
+    def leads(cls, condition: Condition) -> float:
         applies = not isinstance(condition, RobustTest) and can_lay_out(condition.problem)
         return 2 * (applies and (not isinstance(condition, Determinant) or condition.is_product))
 
@@ -111,7 +123,7 @@ class QuadraticSearch(Climb):
         return rare_directions(self._problem)[1]
 
     def start_from(self, other: Climb, positions: Ints) -> None:
-        if isinstance(other, QuadraticSearch):
+        if isinstance(other, QuadraticSearch) and not other._columns:
             self._tuning = other._tuning
             if other._problem is self._problem and isinstance(self._condition, Determinant):
                 self.take_over(other)
@@ -133,6 +145,18 @@ class QuadraticSearch(Climb):
         return used
 
     def steps(self) -> Steps:
+        yield from self._rise()
+        problem, block = self._problem, self._problem.controls.block
+        few = block and block.count <= _MOST_EFFECTS_AS_COLUMNS and can_write_out(problem)
+        # Under uneven weights a few rows move a cell's mean so far that no floor is left.
+        if few and not problem.units and self.units == 1 and self._certified < self._highest:
+            condition = replace(self._condition, problem=problem.with_dense_controls())
+            self._start_on(condition)
+            self._columns, self.stalled = True, False
+            yield from self._rise()
+            self.stalled = True
+
+    def _rise(self) -> Steps:
         if self._highest > 0 and self._problem.summarised:
             yield from self._attempt(replace(self._tuning, sparing=0, pairs=False), self._highest)
         elif self._highest > 0 and costs.is_plainly_linear(self._problem, self._highest):
@@ -199,7 +223,13 @@ class QuadraticSearch(Climb):
         ]
         # Each damping needs a floor of its own, which can cost more than all the rest.
         cheap = far and len(self._problem.y) <= MOST_UNITS_FOR_FRESH_FLOORS
+        sparings: list[Move] = [
+            lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))),
+            *(scaled("rarity", factor, 0.5, 40) for factor in (2, 0.5)),
+        ]
+        small = self._spares_first and self._rare_sizes.min(initial=10**9) < 20 * self._highest
         return [
+            *(sparings if small else []),
             *(dampings + tunings if cheap else tunings + dampings),
             lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))),
             lambda t: replace(t, sparing=max(t.sparing - 1, 0)),
@@ -239,20 +269,29 @@ class QuadraticSearch(Climb):
         chosen = bool(layout.cells), layout.rare, layout.spared
         try:
             certificate = Quadratic(
-                int(k), *chosen, terms, tuning.scale, shift, centre, weights, layout.damping, rest
+                int(k),
+                *chosen,
+                terms,
+                tuning.scale,
+                shift,
+                centre,
+                weights,
+                layout.damping,
+                rest,
+                self._columns,
             )
         except InvalidCertificate:
             return np.inf
         if tuning.rough:
-            self.last, self.last_floor = certificate, floor
+            self.last, self.last_done = certificate, floor
             yield round_work
             return np.nan
         bound = QuadraticBound(condition, polarised, floor, certificate)
-        self.last, self.last_floor, self._bound = certificate, floor, bound
+        self.last, self.last_done, self._bound = certificate, floor, bound
         slack, covered = bound.slack(), len(layout.cells.covered) if layout.cells else 0
         yield round_work + layout.partial * cell_tables_work(covered)
         if slack > 0 and k >= self.units:
-            self.units, self.certificate, self.floor = k + 1, certificate, floor
+            self.units, self.certificate, self.done = k + 1, certificate, floor
         used = 1 - slack / bound.full_margin if bound.full_margin > 0 else np.inf
         return used if np.isfinite(used) else np.inf
 

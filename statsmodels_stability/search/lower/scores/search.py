@@ -18,7 +18,7 @@ from ....proofs.methods.scores.certificate import Scores, expand, score_slack
 from ....proofs.methods.scores.design import KeptGram, ScoreDesign
 from ....proofs.methods.scores.expansion import Expansion, Multipliers, NoFloor, ScoreLoss
 from ....proofs.methods.scores.patterns import PatternExpansion, Patterns, count_entries
-from ..shared.climb import Climb
+from ..shared.climb import Climb, full_margin
 from ..shared.floors import FloorLadder, floor_terms
 from ..shared.majorants import Majorant
 from .multipliers import MultiplierTuning
@@ -58,7 +58,7 @@ class ScoresSearch(Climb):
         self.split, self.slack_share, self.rung_offset = 1.0, 0.8, 0
 
     @classmethod
-    def leads(cls, condition: Condition) -> int:
+    def leads(cls, condition: Condition) -> float:
         if isinstance(condition, Determinant) and condition.is_product:
             return 3 if crosses_effects(condition.problem) else 1
         return int(isinstance(condition, RobustTest))
@@ -83,6 +83,8 @@ class ScoresSearch(Climb):
     def steps(self) -> Iterator[float]:
         k = math.ceil(min(0.6 * self._highest, self._first_guess()))
         k = self._certified + 1 if self._certified else k
+        if self._certified > 5 and len(self._problem.y) > 10_000:  # Too dear to creep up.
+            k = math.ceil(1.8 * k)
         while self._certified < self._highest:
             k = yield from self._climb(k, 150)
             if self._certified >= self._highest:
@@ -162,7 +164,7 @@ class ScoresSearch(Climb):
 
     def attempt(self, k: int, quick: bool = False) -> Generator[float, None, float]:
         self.last = self.screen = None
-        if not np.isfinite(self._condition.factors(k)).all():
+        if not np.isfinite(self._condition.factors(k, False)).all():
             return np.inf
         if not quick and not 0.7 * self._tuned_for <= k <= 1.4 * self._tuned_for + 1:
             # A start that was tuned for a distant count is worse than none.
@@ -246,29 +248,15 @@ class ScoresSearch(Climb):
             centre.astype(np.float32),
             scaled,
         )
-        self.last_floor = floor
+        self.last_done = floor
         slack, self.screen = score_slack(expansion, self.last)
         yield score_tables(problem, self._has_local_terms(k))
         if slack > 0 and k >= self.units:
-            self.units, self.certificate, self.floor = k + 1, self.last, floor
-        full = self._full_margin(design, k)
+            self.units, self.certificate, self.done = k + 1, self.last, floor
+        full = full_margin(self._condition, k)
         used = 1 - slack / full if full > 0 and np.isfinite(slack) else np.inf
         self._last_used = used if self.certificate is self.last else self._last_used
         return used
-
-    def _full_margin(self, design: ScoreDesign, k: int) -> float:
-        """About what the test has to spare before anything is dropped."""
-        condition = self._condition
-        scores, estimate = (
-            condition.influence * condition.errors,
-            condition.influence @ condition.outcome,
-        )
-        lengths = np.array([np.linalg.norm(c.total(scores)) for c in design.clusters])
-        squares = (np.array(condition.factors(k)) * lengths) ** 2
-        supporting = np.array(condition.supporting)
-        ours = squares[supporting].sum() + (condition.role == "supports") * estimate**2
-        theirs = squares[~supporting].sum() + (condition.role == "opposes") * estimate**2
-        return math.sqrt(ours) - math.sqrt(theirs) + (condition.role == "adds") * float(estimate)
 
 
 def _mean_field(

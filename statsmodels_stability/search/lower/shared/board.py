@@ -8,6 +8,7 @@ from typing import Any
 from .... import budgets
 from ....methods import search_classes
 from ....proofs.claim import Claim
+from ....proofs.conditions import Condition
 from ... import costs
 from ...ledger import Ledger
 from ...schedule import After, Schedule, Steps
@@ -34,7 +35,12 @@ class Search(ABC):
     """
 
     share, units, weight = 3.0, 1, 0.0
-    closes_weight = unfinished = tries_sets = finishing = False
+    closes_weight = unfinished = tries_sets = finishing = reads_crossed = False
+
+    @classmethod
+    def reads(cls, condition: Condition) -> bool:
+        """As `Certificate.reads_crossed`."""
+        return cls.reads_crossed or not condition.problem.crosses
 
     @classmethod
     def for_claim(cls, board: "Board", claim: Claim) -> "Search | None":
@@ -75,7 +81,8 @@ class Board:
         self._on: dict[Claim, list[Search]] = {}
         kinds = search_classes()
         for claim in ledger.proved.claims:
-            self._on[claim] = [s for kind in kinds if (s := kind.for_claim(self, claim))]
+            readers = [kind for kind in kinds if kind.reads(claim.condition)]
+            self._on[claim] = [s for kind in readers if (s := kind.for_claim(self, claim))]
             self.searches += self._on[claim]
         self.searches += [s for kind in kinds if (s := kind.for_conclusion(self))]
         for search in self.searches:

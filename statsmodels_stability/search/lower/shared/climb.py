@@ -5,6 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,7 @@ from ....design.problem import Problem
 from ....methods import search_classes
 from ....proofs.certificate import Certificate
 from ....proofs.claim import Claim
-from ....proofs.conditions import Condition
-from ....proofs.lemmas.floor import Floor
+from ....proofs.conditions import Condition, RobustTest
 from ....proofs.lemmas.screen import Screen
 from ... import costs
 from ...schedule import After, Steps
@@ -46,9 +46,9 @@ class Climb(Search):
         # The latest attempt's certificate, whether or not it holds, and its screen.
         self.last: Certificate | None = None
         self.screen: Screen | None = None
-        # The floors of those two, which their checker need not compute again.
-        self.floor: Floor | None = None
-        self.last_floor: Floor | None = None
+        # For each of those two, what its checker need not compute again.
+        self.done: Any = None
+        self.last_done: Any = None
         # Whether plain climbing has ended short of the goal, so that only retuning is left.
         self.stalled = False
         # Has a certificate checked at once, so that `known` counts it.
@@ -56,7 +56,7 @@ class Climb(Search):
 
     @classmethod
     @abstractmethod
-    def leads(cls, condition: Condition) -> int:
+    def leads(cls, condition: Condition) -> float:
         """Its claim to go first on a condition: the highest does, and 0 where it does not apply."""
 
     @classmethod
@@ -65,12 +65,17 @@ class Climb(Search):
         """Whether it may beat another that has ended at `reached`."""
 
     @classmethod
+    def scouts(cls, condition: Condition) -> bool:
+        """Whether it is so much quicker than the leader that it should run before it."""
+        return False
+
+    @classmethod
     def for_claim(cls, board: Board, claim: Claim) -> Search | None:
         return Relay(board, claim, cls) if leading_climb(claim.condition) is cls else None
 
     def offer_to(self, claim: Claim) -> None:
         if self.certificate and self.units > min(claim.units, claim.weight + 1):
-            claim.offer(self.certificate, self.floor)
+            claim.offer(self.certificate, self.done)
 
     def hint(self) -> Floats | None:
         """How much of each unit its worst removal takes, if that helps to find a witness."""
@@ -131,7 +136,7 @@ def _climbs() -> list[type[Climb]]:
 
 def leading_climb(condition: Condition, like: Climb | None = None) -> type[Climb] | None:
     """The kind to begin with, or that which did best on a larger problem."""
-    kinds = [kind for kind in _climbs() if kind.leads(condition)]
+    kinds = [kind for kind in _climbs() if kind.reads(condition) and kind.leads(condition)]
     return max(kinds, key=lambda kind: (type(like) is kind, kind.leads(condition)), default=None)
 
 
@@ -160,10 +165,15 @@ class Relay(Search):
             yield After(CLIMBS_WAIT_FOR_WEIGHT)
         first.submit = claim.offer
         board.schedule.reserve(final_check_seconds(board.problem))
-        yield from self._run(first)
         ends = partial(board.ledger.whole_goal, claim), partial(board.reached, claim)
-        for kind in _climbs():
-            if kind is not type(first) and kind.follows(claim.condition, board.reached(claim)):
+        others = [k for k in _climbs() if k is not type(first) and k.reads(claim.condition)]
+        scouts = [kind for kind in others if kind.scouts(claim.condition)]
+        for kind in scouts:
+            board.climbed[claim] = kind(claim.condition, *ends)
+            yield from self._run(board.climbed[claim])
+        yield from self._run(first)
+        for kind in others:
+            if kind not in scouts and kind.follows(claim.condition, board.reached(claim)):
                 yield from self._run(kind(claim.condition, *ends))
         del board.climbing[claim]
         self.units, self.unfinished = 1, False
@@ -176,7 +186,8 @@ class Relay(Search):
         board.climbing[claim] = climb
         for step in itertools.chain(climb.steps(), [None]):
             # Cases may start meanwhile, and build on whichever is ahead.
-            board.climbed[claim] = climb if climb.units > self._first.units else self._first
+            if climb.units > board.climbed[claim].units:
+                board.climbed[claim] = climb
             self.units = climb.units
             # A reduced form that outlasts the first stage has a goal of its own.
             self.unfinished = climb.units < ledger.whole_goal(claim) > ledger.goal
@@ -184,7 +195,7 @@ class Relay(Search):
             if step is not None:
                 yield step
         if climb.certificate:
-            claim.offer(climb.certificate, climb.floor)
+            claim.offer(climb.certificate, climb.done)
 
     def finish(self) -> None:
         if climb := self._board.climbing.get(self._claim):
@@ -193,3 +204,16 @@ class Relay(Search):
 
 def final_check_seconds(problem: Problem) -> float:
     return 5e-9 * problem.refit_work
+
+
+def full_margin(test: RobustTest, k: int) -> float:
+    """About what a test has to spare before anything is dropped."""
+    scores, estimate = test.influence * test.errors, float(test.influence @ test.outcome)
+    lengths = np.array([np.linalg.norm(c.total(scores) if c else scores) for c in test.clusters])
+    squares, supporting = (
+        (np.array(test.factors(k, False)) * lengths) ** 2,
+        np.array(test.supporting),
+    )
+    ours = squares[supporting].sum() + (test.role == "supports") * estimate**2
+    theirs = squares[~supporting].sum() + (test.role == "opposes") * estimate**2
+    return math.sqrt(ours) - math.sqrt(theirs) + (test.role == "adds") * estimate

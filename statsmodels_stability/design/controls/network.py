@@ -1,0 +1,173 @@
+"""Several sets of fixed effects, fitted without ever writing their dummies out.
+
+The largest set is absorbed as cell means. The others stay sparse, and only their Gram matrix after
+demeaning is dense. It has a block for each connected component of the levels.
+"""
+
+import itertools
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+
+from ..arrays import Floats, Ints, Partition, ratio
+
+MOST_LEVELS = 3000
+_BATCH_LEVELS = 150
+_CHUNK_ENTRIES = 4_000_000
+
+
+class Network:
+    """How the levels of the `others` meet the cells of the `block`. Each set covers every row.
+
+    Attributes
+    ----------
+    codes
+        Each row's level in each of the others, numbered so that a component's are together.
+    components
+        The rows, by connected component.
+    batches
+        Runs of levels that hold whole components.
+    """
+
+    def __init__(self, block: Partition, others: list[Partition]) -> None:
+        self.block, self.others = block, others
+        starts = np.cumsum([0, *(levels.count for levels in others)])
+        codes = np.column_stack([levels.codes for levels in others]) + starts[:-1]
+        self.count, size = int(starts[-1]), int(starts[-1]) + block.count
+        links = codes.ravel(), self.count + block.codes.repeat(len(others))
+        graph = sparse.csr_matrix((np.ones(codes.size, dtype=bool), links), shape=(size, size))
+        labels = csgraph.connected_components(graph, directed=False)[1]
+        self.components = Partition.from_labels(labels[self.count + block.codes])
+        order = np.argsort(labels[: self.count], kind="stable")
+        self.codes: Ints = np.argsort(order)[codes]
+        ends = np.cumsum(np.bincount(labels[: self.count]))
+        cuts = [0, *ends[np.r_[np.diff(ends // _BATCH_LEVELS) > 0, True]].tolist()]
+        self.batches = [slice(*pair) for pair in itertools.pairwise(cuts)]
+        self.is_too_large = bool(np.diff(ends, prepend=0).max() > MOST_LEVELS)
+        self.dummies = self._by_row(self.codes, self.count, np.ones(len(codes)))
+
+    @property
+    def work(self) -> float:
+        """Of factorising it."""
+        cubes = sum((batch.stop - batch.start) ** 3 for batch in self.batches)
+        return 1e6 + 250 * self.codes.size + min(cubes, MOST_LEVELS**3) / 16
+
+    @staticmethod
+    def _by_row(codes: Ints, count: int, values: Floats) -> Any:
+        steps = np.arange(0, codes.size + 1, codes.shape[1])
+        entries = values.repeat(codes.shape[1]), codes.ravel(), steps
+        return sparse.csr_matrix(entries, shape=(len(codes), count))
+
+    def joint(self, weights: Floats) -> Any:
+        """Cells by levels: the weight that they share."""
+        cells = self._by_row(self.block.codes[:, None], self.block.count, weights)
+        return cells.T.tocsr() @ self.dummies
+
+    def grams(self, weights: Floats) -> list[tuple[Floats, Floats]]:
+        """For each batch, the Gram matrix of the demeaned dummies, and each level's weight."""
+        own = self._by_row(self.codes, self.count, weights).T.tocsr() @ self.dummies
+        scale = ratio(np.ones(1), np.sqrt(self.block.total(weights)))
+        joint = (sparse.diags(scale) @ self.joint(weights)).tocsc()
+        found = []
+        for batch in self.batches:
+            part, gram = joint[:, batch].tocsr(), own[batch, batch].toarray()
+            counts, masses = np.diff(part.indptr), gram.diagonal().copy()
+            entries = np.count_nonzero(counts) * len(gram)
+            if entries < _CHUNK_ENTRIES and entries * len(gram) < 200 * (1.0 * counts) @ counts:
+                dense = part[np.flatnonzero(counts)].toarray()
+                found.append((gram - dense.T @ dense, masses))
+            else:
+                found.append((gram - (part.T @ part).toarray(), masses))
+        return found
+
+
+class _Factor(NamedTuple):
+    """The Cholesky factor for some independent `levels`, each divided by its `length`."""
+
+    levels: Ints
+    lengths: Floats
+    triangle: Floats
+
+
+class Fitting:
+    """Least squares on all the effects, under one weight a row.
+
+    Attributes
+    ----------
+    rank
+        What the others add to the rank of the block.
+    condition
+        How much the normal equations magnify rounding; infinite if they could not be factorised.
+    """
+
+    def __init__(self, network: Network, weights: Floats) -> None:
+        self._network, self._weights = network, weights
+        self._mass = network.block.total(weights)
+        self._factors: list[_Factor] = []
+        self.rank, self.condition = 0, 1.0
+        # Weights change no dependence, and without them a real pivot is far above the rounding.
+        present = 1.0 * (weights > 0)
+        plain = network.grams(present)
+        weighted = plain if np.array_equal(present, weights) else network.grams(weights)
+        for batch, (counts, _), (gram, masses) in zip(
+            network.batches, plain, weighted, strict=True
+        ):
+            noise = 1e-13 * (len(weights) + 1000)
+            _, order, rank, _ = lapack.dpstrf(counts, tol=noise, lower=1)
+            if not (rank and counts.diagonal().max() > noise):
+                continue
+            chosen = np.sort(order[:rank] - 1)
+            lengths = np.sqrt(masses[chosen])
+            scaled = gram[np.ix_(chosen, chosen)] / lengths / lengths[:, None]
+            triangle, failed = lapack.dpotrf(scaled, lower=1, overwrite_a=True)
+            least = 0.0 if failed else lapack.dpocon(triangle, 1.0, uplo="L")[0]
+            self.condition = max(self.condition, 1 / least if least > 0 else np.inf)
+            self.rank += rank
+            self._factors.append(_Factor(batch.start + chosen, lengths, triangle))
+
+    def fitted(self, moments: Floats) -> Floats:
+        """From columns times their weights, the fit at every row, whatever its weight."""
+        network, weights, block = self._network, self._weights[:, None], self._network.block
+
+        def means(weighted: Floats) -> Floats:
+            return block.spread(ratio(block.total(weighted), self._mass[:, None]))
+
+        by_cells = means(moments)
+        sums = network.dummies.T @ (moments - weights * by_cells)
+        effects = np.zeros_like(sums)
+        for levels, lengths, triangle in self._factors if moments.size else []:
+            solved = lapack.dpotrs(triangle, sums[levels] / lengths[:, None], lower=1)[0]
+            effects[levels] = solved / lengths[:, None]
+        by_levels = network.dummies @ effects
+        return by_cells + by_levels - means(weights * by_levels)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each row's, in the others once they are demeaned."""
+        network, found = self._network, np.zeros(len(self._weights))
+        shares = (
+            sparse.diags(ratio(np.ones(1), self._mass)) @ network.joint(self._weights)
+        ).tocsr()
+        by_cell = np.argsort(network.block.codes, kind="stable")
+        starts = [batch.start for batch in network.batches]
+        homes = np.searchsorted(starts, network.codes[by_cell, 0], side="right") - 1
+        for levels, lengths, triangle in self._factors:
+            home = int(np.searchsorted(starts, levels[0], side="right")) - 1
+            batch, rows = network.batches[home], by_cell[homes == home]
+            half = np.tril(lapack.dpotri(triangle, lower=1)[0]) / lengths / lengths[:, None]
+            inverse = np.zeros((batch.stop - batch.start,) * 2)
+            inverse[np.ix_(*[levels - batch.start] * 2)] = half + np.tril(half, -1).T
+            n_cells = np.count_nonzero(np.diff(network.block.codes[rows])) + 1
+            for part in np.array_split(rows, 1 + n_cells * len(inverse) // _CHUNK_ENTRIES):
+                # With z a row's dummies and m their means in its cell: (z - m)' inverse (z - m).
+                cells, place = np.unique(network.block.codes[part], return_inverse=True)
+                means, own = shares[cells][:, batch], network.codes[part] - batch.start
+                mapped = means @ inverse
+                found[part] = np.asarray(means.multiply(mapped).sum(axis=1))[place, 0]
+                found[part] -= 2 * mapped[place[:, None], own].sum(axis=1)
+                found[part] += inverse[own[:, :, None], own[:, None, :]].sum(axis=(1, 2))
+        return np.maximum(found, 0) * self._weights

@@ -1,0 +1,213 @@
+"""Sparse effects and the leverage certificate, against dummies written out and enumeration."""
+
+import itertools
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from problems import check, concluding
+
+from statsmodels_stability import StabilityResults, finite_sample_range, finite_sample_stability
+from statsmodels_stability.design.arrays import Partition
+from statsmodels_stability.design.controls import effects, network
+from statsmodels_stability.design.controls.crossed import CrossedSpan
+from statsmodels_stability.design.problem import Problem
+from statsmodels_stability.proofs.certificate import InvalidCertificate
+from statsmodels_stability.proofs.conclusions.sign import Sign
+from statsmodels_stability.proofs.conditions import RobustTest
+from statsmodels_stability.proofs.lemmas.repair import Repair, Stages
+from statsmodels_stability.proofs.methods.leverage import Harm, Leverage
+from statsmodels_stability.proofs.methods.scip import Scip
+from statsmodels_stability.search.upper.sweep import Sweep
+from statsmodels_stability.support.settings import Settings
+
+KINDS = ["two sets", "three sets", "components", "cascade", "weighted", "duplicates", "wild"]
+UNITS = ["rows", "groups", "a level", "protected"]
+
+
+@pytest.fixture(autouse=True)
+def always_sparse(monkeypatch):
+    monkeypatch.setattr(effects, "_FEW_LEVELS", 0)
+    monkeypatch.setattr(effects, "_SOME_LEVELS", 0)
+    monkeypatch.setattr(effects, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(network, "_BATCH_LEVELS", 3)
+
+
+def frame(kind, seed, n=36, slope=1.0):
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    a, b, c = rng.integers(6, size=n), rng.integers(4, size=n), rng.integers(3, size=n)
+    if kind == "components":
+        b = b % 2 + 2 * (a % 3)
+    if kind == "cascade":  # A chain of levels, each held by the next alone.
+        a[:5], b[:5] = [0, 6, 6, 7, 7], [4, 4, 5, 5, 6]
+    x, z, noise = rng.standard_t(5, size=(3, n))
+    weights = np.exp(rng.normal(size=n) * {"weighted": 1, "wild": 3}.get(kind, 0))
+    z = z * 1e6 + 1e7 if kind == "wild" else z * (np.arange(n) < (3 if seed % 3 == 0 else n))
+    data = pd.DataFrame({"y": slope * x + noise + b, "x": x, "z": z, "a": a, "b": b, "c": c})
+    data = data.assign(w=weights, g=np.arange(n) // 3)
+    if kind == "duplicates":
+        data.iloc[1::4] = data.iloc[::4][: len(data.iloc[1::4])].to_numpy()
+    return data, ["a", "b", "c"] if kind == "three sets" else ["a", "b"]
+
+
+def problem_of(kind, seed, units):
+    data, sets = frame(kind, seed)
+    root = np.sqrt(data.w.to_numpy())
+    span = effects.Effects(data[sets].to_numpy(int)).span(data[["z"]].to_numpy(), root)
+    assert isinstance(span, CrossedSpan)
+    labels = {"groups": data.g, "a level": data.b}.get(units)
+    groups = None if labels is None else Partition.from_labels(labels.to_numpy(int))
+    protected = np.arange(len(data)) % 3 == 0 if units == "protected" else None
+    columns = np.hstack(
+        [*(pd.get_dummies(data[s]) for s in sets), data[["z"]] / data.z.abs().max()]
+    )
+    problem = Problem(data.y.to_numpy(), data[["x"]].to_numpy(), None, span, 0.0, groups, protected)
+    return problem, columns.astype(float) * root[:, None]
+
+
+def removals(problem, k, most=150):
+    units = np.flatnonzero(problem.droppable)
+    sets = [s for size in range(1, k + 1) for s in itertools.combinations(units, size)]
+    chosen = np.random.default_rng(k).permutation(len(sets))[:most]
+    return [np.array(sets[index]) for index in chosen]
+
+
+def kept_residuals(problem, columns, vectors, dropped):
+    kept = problem.per_row(problem.kept(dropped))[:, None]
+    fitted = np.linalg.lstsq(kept * columns, kept * vectors, rcond=1e-11)[0]
+    return kept * (vectors - columns @ fitted)
+
+
+def value_of(priced, dropped):
+    return priced.constant + np.sum(priced.prices[dropped])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sparse_effects_match_their_dummies(kind):
+    problem, columns = problem_of(kind, 1, "rows")
+    basis = problem.controls.basis
+    assert basis.leverage() == pytest.approx(np.diag(columns @ np.linalg.pinv(columns)), abs=1e-7)
+    for dropped in [np.arange(3), np.arange(1, 30, 2), np.flatnonzero(columns[:, 0])]:
+        kept = problem.kept(dropped)
+        after = problem.controls.reweighted(kept)
+        assert after.rank == np.linalg.matrix_rank(kept[:, None] * columns, 1e-9)
+        expected = kept_residuals(problem, columns, problem.variables, dropped)
+        assert after.residual(kept[:, None] * problem.variables) == pytest.approx(
+            expected, abs=1e-8
+        )
+    sweep = Sweep.without(problem, np.array([8, 20])).toggled(11).toggled(8)
+    expected = kept_residuals(problem, columns, problem.variables, np.array([11, 20]))
+    assert sweep.moments == pytest.approx(expected.T @ expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("units", UNITS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_prices_cover_every_loss(kind, units):
+    tightest = 0.0
+    for seed, k in enumerate([1, 2, 3]):
+        problem, columns = problem_of(kind, seed, units)
+        spared = np.array([0, 7][: seed % 3], dtype=np.intp)
+        stages = Stages(problem, spared)
+        priced = Repair(stages, k).loss(stages.paired(problem.variables[:, :1]))
+        for dropped in removals(problem, k):
+            lost = 1 - np.sum(
+                kept_residuals(problem, columns, problem.variables[:, :1], dropped) ** 2
+            )
+            assert lost <= value_of(priced, dropped)
+            tightest = max(tightest, lost / value_of(priced, dropped))
+    assert tightest > 0.2, "so prices that were much too low would be caught"
+
+
+def fixed_factors(count, k, losing):
+    return [2.0, 1.5, 1.0][:count]
+
+
+def true_harm(test, columns, dropped):
+    problem, vectors = test.problem, np.c_[test.influence, test.errors, test.outcome]
+    a, e, y = kept_residuals(problem, columns, vectors, dropped).T
+    e = e - a * (a @ e) / (a @ a) * bool(test.regressor.size)
+    lengths = np.array([np.sum((c.total(a * e) if c else a * e) ** 2) for c in test.clusters])
+    squares, ours = np.square(test.factors(1, True)) * lengths, np.array(test.supporting)
+    longer = np.sqrt(squares[ours].sum() + (test.role == "supports") * (a @ y) ** 2)
+    shorter = np.sqrt(squares[~ours].sum() + (test.role == "opposes") * (a @ y) ** 2)
+    return shorter - longer - (test.role == "adds") * (a @ y)
+
+
+@pytest.mark.parametrize("role", ["supports", "adds", "opposes"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_harm_to_a_test_is_bounded_on_every_set(kind, role):
+    gaps = []
+    for seed in range(6):
+        problem, columns = problem_of(kind, seed, UNITS[seed % 4])
+        y, x = problem.variables.T
+        rows = np.arange(len(y))
+        clusters = [[None], [Partition(rows % 5)], [Partition(rows // m) for m in (6, 9, 3)]][
+            seed % 3
+        ]
+        supporting = [adds == (role != "supports") for adds in (True, True, False)][: len(clusters)]
+        regressor = x[:, None][:, : seed % 5 != 4]
+        factors = partial(fixed_factors, len(clusters))
+        vectors = regressor, x, y - (x @ y) * x, y
+        test = RobustTest(
+            problem, *vectors, clusters, supporting, role, factors, 0, problem.rounding
+        )
+        k = 1 + (seed > 3)
+        harm = Harm(test, Stages(problem, rows[: seed % 2])).against(k)(0.8)
+        gaps += [value_of(harm, s) - true_harm(test, columns, s) for s in removals(problem, k, 40)]
+    assert 0 <= min(gaps) < np.inf
+
+
+def test_an_inflated_bound_is_caught_and_other_checkers_refuse():
+    data, sets = frame("two sets", 1, n=120, slope=0.45)
+    span = effects.Effects(data[sets].to_numpy(int)).span(data[["z"]].to_numpy(), np.ones(120))
+    sign = Sign(Problem(data.y.to_numpy(), data[["x"]].to_numpy(), None, span))
+    (condition,), certificate = sign.conditions(120), Leverage(2, np.zeros(0, dtype=np.intp), 1.0)
+    assert check(condition, certificate).units == 3
+    order = np.argsort(-condition.left[:, 0] * condition.right[:, 0])
+    enough = next(k for k in range(1, 120) if sign.verdict(order[:k]))
+    assert check(condition, replace(certificate, units=enough)).units == 1
+    with pytest.raises(InvalidCertificate, match="these effects"):
+        check(condition, Scip(2))
+    with pytest.raises(InvalidCertificate, match="spared"):
+        check(condition, replace(certificate, spared=np.array([120])))
+
+
+@pytest.mark.parametrize("target", ["sign", "significance"])
+@pytest.mark.parametrize("seed", range(8))
+def test_audits_never_pass_the_truth(seed, target, tmp_path):
+    pf = pytest.importorskip("pyfixest")
+    kind = KINDS[seed % 6]
+    data, sets = frame(kind, seed, n=48, slope=[0.25, 0.6][seed % 2])
+    data["part"] = data.a % 3
+    groups = "part" if kind == "components" else [None, "g"][seed % 3 == 1]
+    vcov = ["hetero", {"CRV1": "g"}, "iid", {"CRV1": "g + c"}][seed % 4]
+    results = pf.feols(f"y ~ x + z | {' + '.join(sets)}", data, vcov=vcov, weights="w")
+    audit = finite_sample_stability(results, "x", target=target, groups=groups, effort=0.1)
+    record = audit["x"]
+    conclusion = concluding(results, Settings(target=target), groups)
+    assert isinstance(conclusion.problem.controls, CrossedSpan)
+    assert not any(
+        map(conclusion.own_verdict, removals(conclusion.problem, min(record.lower - 1, 3)))
+    )
+    assert record.lower <= (record.upper or np.inf)
+    audit.to_json(tmp_path / "audit.json")
+    assert StabilityResults.from_json(tmp_path / "audit.json").verify(results).complete
+
+
+def test_sparse_and_dense_effects_agree_and_each_verifies_the_other(monkeypatch, tmp_path):
+    pf = pytest.importorskip("pyfixest")
+    results = pf.feols("y ~ x + z | a + b", frame("two sets", 1, n=150, slope=0.5)[0])
+    sparse = finite_sample_stability(results, "x", effort=0.1)["x"]
+    spread = finite_sample_range(results, "x", drop=2, effort=0.1)
+    assert spread.verify(results) and np.isfinite(spread.summary_frame().select_dtypes(float)).all(
+        axis=None
+    )
+    with monkeypatch.context() as dense:
+        dense.setattr(effects, "_FEW_LEVELS", 32)
+        written = finite_sample_stability(results, "x", effort=0.1)
+        written.to_json(tmp_path / "audit.json")
+    assert sparse.lower_method in ("leverage", "cases") != written["x"].lower_method
+    assert 3 < sparse.lower <= written["x"].upper and written["x"].lower <= sparse.upper
+    assert StabilityResults.from_json(tmp_path / "audit.json").verify(results).complete
