@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats, Ints, Mask, Partition
+from .controls.crossed import CrossedSpan
 from .problem import Problem
 
 _NONE = np.zeros(0, dtype=np.intp)
@@ -72,6 +73,9 @@ class Case:
     @property
     def is_regular(self) -> bool:
         """Whether the coefficient is identified, and every variable has something left."""
-        return bool(len(self.rows)) and (
-            self.problem.full_fit.identified and bool(np.isfinite(self.problem.lengths).all())
-        )
+        if not len(self.rows):
+            return False
+        problem, span = self.problem, self.problem.controls
+        if isinstance(span, CrossedSpan) and not span.is_factorised:
+            return False
+        return problem.full_fit.identified and bool(np.isfinite(problem.lengths).all())

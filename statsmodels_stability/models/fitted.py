@@ -93,6 +93,7 @@ class FittedModel(ABC):
     lost: Ints
     table: Any = None
     effects: Ints | None = None
+    effect_names: tuple[str, ...] = ()
     call: dict[str, str]
     terms: list[Term]
     printed: list[Printed]

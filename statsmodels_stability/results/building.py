@@ -15,6 +15,7 @@ from ..support.refusal import refusing
 from .coefficient_stability import CoefficientStability
 from .range_record import RangeRecord
 from .scope import scope_of
+from .small_levels import small_level_notes
 
 
 def rerun_notes(prepared: PreparedModel, dropped: Ints, identified: bool) -> list[str]:
@@ -126,6 +127,7 @@ def _notes(
     notes += model_notes(prepared)
     if bounds.obstacle and bounds.stopped != "exact" and bounds.lower <= prepared.n_droppable:
         notes.append(bounds.obstacle)
+    notes += small_level_notes(prepared, bounds)
     if bounds.verdict and bounds.verdict.route:
         notes.append(f"The dropped set acts through the {bounds.verdict.route}.")
     if len(prepared.roles.endogenous) > 1:

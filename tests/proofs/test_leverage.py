@@ -14,6 +14,7 @@ from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.design.controls import effects, network
 from statsmodels_stability.design.controls.crossed import CrossedSpan
 from statsmodels_stability.design.problem import Problem
+from statsmodels_stability.design.subsamples.hat_updates import HatUpdates
 from statsmodels_stability.proofs.certificate import InvalidCertificate
 from statsmodels_stability.proofs.conclusions.sign import Sign
 from statsmodels_stability.proofs.conditions import RobustTest
@@ -211,3 +212,53 @@ def test_sparse_and_dense_effects_agree_and_each_verifies_the_other(monkeypatch,
     assert sparse.lower_method in ("leverage", "cases") != written["x"].lower_method
     assert 3 < sparse.lower <= written["x"].upper and written["x"].lower <= sparse.upper
     assert StabilityResults.from_json(tmp_path / "audit.json").verify(results).complete
+
+
+@pytest.mark.parametrize("units", ["rows", "groups", "a level"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_updates_match_refits_or_say_that_they_cannot(kind, units):
+    problem, columns = problem_of(kind, 1, units)
+    hat, usable = HatUpdates(problem), 0
+    for dropped in removals(problem, 2, 25):
+        updates = hat.updates(dropped[None])
+        moments, rounding = hat.moments(updates)
+        expected = kept_residuals(problem, columns, problem.variables, dropped)
+        assert np.abs(moments[:, :, 0] - expected.T @ expected).max() <= rounding[0]
+        assert np.abs(hat.residuals(updates)[:, :, 0] - expected.T).max() <= rounding[0]
+        usable += rounding[0] < 1e-3
+    assert usable or kind == "wild"
+
+
+def crossed(codes, y, x):
+    span = effects.Effects(np.array(codes)).span(np.zeros((len(codes), 0)), np.ones(len(codes)))
+    return Problem(y, x[:, None], None, span)
+
+
+@pytest.mark.parametrize("depth", [22, 70])
+def test_a_direction_as_faint_as_rounding_is_not_taken_for_none(depth):
+    links = [row for i in range(1, depth + 1) for row in [(i, i, 0), (i, 0, i), (i + 1, i, i)]]
+    codes = [(0, 0, 0), (1, 0, 0), *links] * 10 + [(depth + 1, 0, 0)]
+    x, noise = np.random.default_rng(0).normal(size=(2, len(codes)))
+    problem, last = crossed(codes, x + noise, x), np.array([len(codes) - 1])
+    assert not crossed(codes[:-1], x[:-1], noise[:-1]).controls.is_factorised
+    if problem.controls.is_factorised:
+        assert not Sign(problem).stands(last) and Sign(problem).verdict(last) is None
+        with pytest.raises(InvalidCertificate, match="factorised"):
+            Stages(problem, last)
+
+
+def test_age_period_and_cohort_effects_have_their_exact_rank():
+    age, period = np.random.default_rng(0).integers((30, 17), size=(3000, 2)).T
+    span = crossed(np.c_[age, period, 30 + period - age], 1.0 * age, 1.0 * period).controls
+    assert span.is_factorised and span.basis.rank == 30 + 17 + len(set(period - age)) - 3
+
+
+@pytest.mark.parametrize("protected", [False, True])
+def test_a_wide_gap_names_the_small_levels(protected):
+    pf = pytest.importorskip("pyfixest")
+    data = frame("two sets", 1, n=300)[0]
+    data["a"], data.loc[:7, "b"] = np.arange(300) % 30, [4] * 3 + [5] * 5
+    options = {"protect": data.b > 3} if protected else {}
+    results = pf.feols("y ~ x | a + b", data)
+    note = finite_sample_stability(results, effort=1e-9, **options)["x"].note
+    assert ("'b'" in note and "the smallest has 3" in note) != protected

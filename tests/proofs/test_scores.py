@@ -215,7 +215,7 @@ def test_the_least_correction_counts_the_rank_that_a_case_has_lost():
     X = np.column_stack([X, X[:, 2] + (np.arange(40) == 0)])
     conclusion = concluding(sm.OLS(y, X).fit(cov_type="HC1"), Settings("significance", alpha=0.01))
     condition = conclusion.conditions(3, (), Case(conclusion.problem).dropping(0))[0]
-    assert condition.factors(1)[0] <= special.ndtri(0.995) * np.sqrt(39 / 36)
+    assert condition.factors(1, False)[0] <= special.ndtri(0.995) * np.sqrt(39 / 36)
 
 
 def test_a_cell_answers_for_all_the_cells_of_its_cluster():

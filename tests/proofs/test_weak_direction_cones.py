@@ -95,7 +95,7 @@ def test_bounds_and_norms_hold_against_enumeration(kind):
         )
         for edge in certificate.splits:
             fan.split(*edge)
-        p = frame.whole.cells.basis.residual(p[:, None])[:, 0]
+        p = frame.whole.layout.basis.residual(p[:, None])[:, 0]
         for z, recipe in list(zip(fan.generators, certificate.recipes, strict=True))[:6]:
             tilted = z[0] * p + frame.length * frame.weak @ z[1:]
             left = kept_squares(frame.layout.basis.dense_vectors(), tilted, kept)

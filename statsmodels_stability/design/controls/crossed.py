@@ -20,10 +20,12 @@ class CrossedBasis(Basis):
     fitting
         None where the sets are too large or too badly weighted to factorise. They are then
         projected off by conjugate gradients, and `leverage` leaves them out.
+    has_failed
+        Whether proofs would rely on that. Its fits are then NaN, and evidence of nothing.
     """
 
     def __init__(self, dense: Floats, network: Network, root: Floats) -> None:
-        self.network = network
+        self.network, self.has_failed = network, False
         fitting = None if network.is_too_large else Fitting(network, root**2)
         self._further_rank = fitting.rank if fitting else 0
         self.fitting = fitting if fitting and fitting.condition < _POOREST_CONDITION else None
@@ -34,6 +36,9 @@ class CrossedBasis(Basis):
     @property
     def rank(self) -> int:
         return super().rank + self._further_rank
+
+    def magnitude(self, weighted: Floats) -> Floats:
+        return super().magnitude(weighted) * (np.nan if self.has_failed else 1.0)
 
     def leverage(self) -> Floats:
         return super().leverage() + (self.fitting.leverage if self.fitting else 0.0)
@@ -95,7 +100,7 @@ class CrossedSpan(Span):
 
     @cached_property
     def _factorised(self) -> tuple[Floats, Basis]:
-        return self.dense, self.reweighted(np.ones(len(self.root)))
+        return self.dense, CrossedBasis(self.dense, self.network, self.root)
 
     @property
     def is_factorised(self) -> bool:
@@ -109,7 +114,9 @@ class CrossedSpan(Span):
         return np.hstack([dummies_of(self.network), self.dense])
 
     def reweighted(self, kept: Floats) -> Basis:
-        return CrossedBasis(self.dense, self.network, self.root * np.sqrt(kept))
+        basis = CrossedBasis(self.dense, self.network, self.root * np.sqrt(kept))
+        basis.has_failed = self.is_factorised and basis.fitting is None
+        return basis
 
     def on_rows(self, rows: Ints) -> Span:
         sets = [self.network.block, *self.network.others]

@@ -9,11 +9,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from ..arrays import Floats, Ints, Partition, ratio
+from ..arrays import Floats, Ints, Mask, Partition, ratio
 
 MOST_LEVELS = 3000
 _BATCH_LEVELS = 150
@@ -54,7 +54,7 @@ class Network:
     def work(self) -> float:
         """Of factorising it."""
         cubes = sum((batch.stop - batch.start) ** 3 for batch in self.batches)
-        return 1e6 + 250 * self.codes.size + min(cubes, MOST_LEVELS**3) / 16
+        return 1e6 + 300 * self.codes.size + min(cubes, MOST_LEVELS**3) / 16
 
     @staticmethod
     def _by_row(codes: Ints, count: int, values: Floats) -> Any:
@@ -66,6 +66,17 @@ class Network:
         """Cells by levels: the weight that they share."""
         cells = self._by_row(self.block.codes[:, None], self.block.count, weights)
         return cells.T.tocsr() @ self.dummies
+
+    def differences(self, present: Mask) -> list[Floats]:
+        """For each batch, a matrix of whole numbers with the null space of `grams`.
+
+        It is the Gram matrix of each row's dummies less those of another row in its cell.
+        """
+        rows, anchors = np.flatnonzero(present), np.zeros(self.block.count, dtype=np.intp)
+        np.maximum.at(anchors, self.block.codes[rows], rows)
+        steps = self.dummies[rows] - self.dummies[anchors[self.block.codes[rows]]]
+        gram = steps.T.tocsr() @ steps
+        return [gram[batch, batch].toarray() for batch in self.batches]
 
     def grams(self, weights: Floats) -> list[tuple[Floats, Floats]]:
         """For each batch, the Gram matrix of the demeaned dummies, and each level's weight."""
@@ -85,6 +96,31 @@ class Network:
         return found
 
 
+def _independent(counts: Floats) -> tuple[Ints, bool]:
+    """Columns that span a Gram matrix of whole numbers, and whether they provably do.
+
+    With three sets a real pivot can be as small as rounding. So each other column must give a null
+    vector of whole numbers, which floating point checks exactly.
+    """
+    if not counts.any():
+        return np.zeros(0, dtype=np.intp), True
+    factor, order, rank, _ = lapack.dpstrf(counts, tol=1e-13 * (counts.trace() + 1000), lower=1)
+    chosen, rest = order[:rank] - 1, order[rank:] - 1
+    null = np.zeros((len(counts), len(rest)))
+    null[rest, np.arange(len(rest))] = 1.0
+    if len(rest):
+        null[chosen] = -linalg.solve_triangular(
+            factor[:rank, :rank], factor[rank:, :rank].T, 1, True, check_finite=False
+        )
+    smallest = np.where(np.abs(null) > 1e-5, np.abs(null), 1.0).min(axis=0)
+    largest, proved = 2.0**53 / np.abs(counts).sum(axis=1).max(), np.zeros(len(rest), dtype=bool)
+    for multiple in (1, 12, 5040):
+        if not proved.all():
+            whole = np.round(null * multiple * np.round(1 / smallest))
+            proved |= (np.abs(whole).max(axis=0) < largest) & ~(counts @ whole).any(axis=0)
+    return np.sort(chosen), bool(proved.all())
+
+
 class _Factor(NamedTuple):
     """The Cholesky factor for some independent `levels`, each divided by its `length`."""
 
@@ -101,7 +137,7 @@ class Fitting:
     rank
         What the others add to the rank of the block.
     condition
-        How much the normal equations magnify rounding; infinite if they could not be factorised.
+        How much the normal equations magnify rounding; infinite if their rank is in doubt.
     """
 
     def __init__(self, network: Network, weights: Floats) -> None:
@@ -109,24 +145,20 @@ class Fitting:
         self._mass = network.block.total(weights)
         self._factors: list[_Factor] = []
         self.rank, self.condition = 0, 1.0
-        # Weights change no dependence, and without them a real pivot is far above the rounding.
-        present = 1.0 * (weights > 0)
-        plain = network.grams(present)
-        weighted = plain if np.array_equal(present, weights) else network.grams(weights)
-        for batch, (counts, _), (gram, masses) in zip(
-            network.batches, plain, weighted, strict=True
-        ):
-            noise = 1e-13 * (len(weights) + 1000)
-            _, order, rank, _ = lapack.dpstrf(counts, tol=noise, lower=1)
-            if not (rank and counts.diagonal().max() > noise):
+        parts = zip(
+            network.batches, network.differences(weights > 0), network.grams(weights), strict=True
+        )
+        for batch, counts, (gram, masses) in parts:
+            chosen, is_sure = _independent(counts)
+            self.condition = self.condition if is_sure else np.inf
+            if not len(chosen):
                 continue
-            chosen = np.sort(order[:rank] - 1)
             lengths = np.sqrt(masses[chosen])
             scaled = gram[np.ix_(chosen, chosen)] / lengths / lengths[:, None]
             triangle, failed = lapack.dpotrf(scaled, lower=1, overwrite_a=True)
             least = 0.0 if failed else lapack.dpocon(triangle, 1.0, uplo="L")[0]
             self.condition = max(self.condition, 1 / least if least > 0 else np.inf)
-            self.rank += rank
+            self.rank += len(chosen)
             self._factors.append(_Factor(batch.start + chosen, lengths, triangle))
 
     def fitted(self, moments: Floats) -> Floats:
@@ -146,12 +178,32 @@ class Fitting:
         return by_cells + by_levels - means(weights * by_levels)
 
     @cached_property
+    def _shares(self) -> Any:
+        """Cells by levels: the mean of each dummy."""
+        scale = sparse.diags(ratio(np.ones(1), self._mass))
+        return (scale @ self._network.joint(self._weights)).tocsr()
+
+    @cached_property
+    def _whiteners(self) -> list[Floats]:
+        inverses = (np.tril(lapack.dtrtri(f.triangle, lower=1)[0]) for f in self._factors)
+        return [
+            np.ascontiguousarray((i / f.lengths).T)
+            for i, f in zip(inverses, self._factors, strict=True)
+        ]
+
+    def vectors(self, rows: Ints) -> Floats:
+        """Some rows of an orthonormal basis of the others, once they are demeaned."""
+        network = self._network
+        demeaned = network.dummies[rows] - self._shares[network.block.codes[rows]]
+        pairs = zip(self._factors, self._whiteners, strict=True)
+        parts = [demeaned[:, factor.levels] @ whitener for factor, whitener in pairs]
+        return np.hstack([np.zeros((len(rows), 0)), *parts]) * np.sqrt(self._weights[rows, None])
+
+    @cached_property
     def leverage(self) -> Floats:
         """Each row's, in the others once they are demeaned."""
         network, found = self._network, np.zeros(len(self._weights))
-        shares = (
-            sparse.diags(ratio(np.ones(1), self._mass)) @ network.joint(self._weights)
-        ).tocsr()
+        shares = self._shares
         by_cell = np.argsort(network.block.codes, kind="stable")
         starts = [batch.start for batch in network.batches]
         homes = np.searchsorted(starts, network.codes[by_cell, 0], side="right") - 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...design.arrays import Floats, Ints, eliminate
 from ...design.problem import Problem
+from .hat_updates import HatUpdates
 
 
 class Downdates:
@@ -15,6 +16,7 @@ class Downdates:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         basis = problem.controls.basis
+        self.by_hat = HatUpdates(problem) if problem.crosses else None
         self._nested = not basis.block or problem.nests_block
         self._controls = basis.vectors.shape[1] if self._nested else basis.rank
 
@@ -24,8 +26,8 @@ class Downdates:
     def work(self, size: int) -> float:
         """The work for one set."""
         problem, variables = self._problem, self._problem.variables.shape[1]
-        if problem.crosses and self._by_rows(size) and size > 1:
-            return math.inf
+        if self.by_hat and (problem.units or size > 1):
+            return self.by_hat.work(size)
         if self._by_rows(size):
             return 60.0 * size + 2 * (size + variables) ** 3 + 3 * size**2 * (problem.width + 5)
         width = self._controls + variables
@@ -46,6 +48,8 @@ class Downdates:
     def moments(self, sets: Ints) -> tuple[Floats, Floats]:
         """The cross-products, with the sets on the last axis, and a bound on their rounding."""
         problem, size = self._problem, sets.shape[1]
+        if self.by_hat and (problem.units or size > 1):
+            return self.by_hat.moments(self.by_hat.updates(sets))
         if self._by_rows(size):
             moments, determinants = eliminate(self._bordered(sets), size)
         else:

@@ -90,6 +90,11 @@ class LinearmodelsFit(AbsorbingFit):
             sets += [model.dependent.time_ids.ravel()] if model.time_effects else []
             sets += list(model._other_effect_cats.values2d.T) if model.other_effects else []
             self.effects = codes_of(sets)
+            names = ["entity"] * model.entity_effects + ["time"] * model.time_effects
+            self.effect_names = (
+                *names,
+                *map(str, model._other_effect_cats.vars if model.other_effects else ()),
+            )
             self.model_options |= {
                 "entity_effects": bool(model.entity_effects),
                 "time_effects": bool(model.time_effects),
@@ -116,6 +121,7 @@ class LinearmodelsFit(AbsorbingFit):
                 )
             self.exog, self.has_constant = self._select(model.exog.pandas), model._has_constant_exog
             self.effects = codes_of(column.cat.codes for _, column in absorbed.cat.items())
+            self.effect_names = tuple(map(str, absorbed.cat))
             self.model_options = {"drop_absorbed": bool(model._drop_absorbed)}
         return model.dependent.pandas, model.weights.ndarray
 

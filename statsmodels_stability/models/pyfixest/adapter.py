@@ -1,6 +1,7 @@
 """A pyfixest fit behind the adapter interface."""
 
 import importlib
+import re
 from dataclasses import asdict
 from typing import Any
 
@@ -46,6 +47,10 @@ class PyfixestFit(AbsorbingFit):
         if results._has_fixef:
             # pyfixest's own order follows the hashes of their names.
             self.effects = codes_of(results._fe[name] for name in sorted(results._fe))
+            self.effect_names = tuple(
+                re.sub(r"^__fixed_effect__\((.*)\)$", r"\1", name).strip()
+                for name in sorted(results._fe)
+            )
         self.rounding_varies = results._n_fe > 1
         check_scales(results, self)
 

@@ -42,6 +42,8 @@ def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Concl
     sign = sign_of(problem)
     if prepared.inference is None:
         return sign
+    if isinstance(problem.controls, CrossedSpan) and prepared.inference.cov_type in ("HC2", "HC3"):
+        return _refitted(prepared, problem, column)  # Proofs would miss some of the leverage.
     shown, doubt = prepared.printed[column], LEAST_DOUBT
     if problem.full_fit.identified:
         with np.errstate(all="ignore"):

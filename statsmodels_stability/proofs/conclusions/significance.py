@@ -140,7 +140,7 @@ class Significance(Conclusion):
 
     def clears(self, sets: Ints) -> Mask:
         problem, inference = self.problem, self.inference
-        if not (self._by_clusters or self._has_updates(sets.shape[1])):
+        if not self._by_clusters and self.sign.downdates.work(sets.shape[1]) == math.inf:
             return np.zeros(len(sets), dtype=bool)
         tests, rounding = self._quick_tests(sets)
         fit = tests.fit
@@ -157,12 +157,6 @@ class Significance(Conclusion):
         reach = np.max([side * problem.direction * t for side in self.sides], axis=0)
         return usable & (reach < critical - doubt)
 
-    def _has_updates(self, size: int) -> bool:
-        needs_rows = self.inference.cov_type != "nonrobust"
-        return self.sign.downdates.work(size) < math.inf and not (
-            needs_rows and self.problem.crosses
-        )
-
     def _quick_tests(self, sets: Ints) -> tuple[Tests, Floats]:
         """The tests without each set, and a bound on the rounding in their cross-products."""
         problem, inference = self.problem, self.inference
@@ -177,6 +171,13 @@ class Significance(Conclusion):
         if inference.cov_type == "nonrobust":
             fit = estimates(np.nan_to_num(np.moveaxis(moments, -1, 0)), problem.regressors.shape[1])
             return inference.tests_from_moments(fit, inference.without(sets), rank), rounding
+        if hat := self.sign.downdates.by_hat:
+            fit = estimates(np.nan_to_num(np.moveaxis(moments, -1, 0)), problem.regressors.shape[1])
+            updates = hat.updates(sets)
+            tests = inference.tests(
+                fit, hat.residuals(updates), np.zeros(1), inference.without(sets), rank
+            )
+            return tests, np.maximum(rounding, hat.moments(updates)[1])
         in_batch, alone = self._robust_costs
         if in_batch <= alone:
             return inference.batch(problem, sets, rank), rounding
@@ -197,13 +198,17 @@ class Significance(Conclusion):
         if self._by_clusters:
             return cluster_work(self.problem, self.inference.clusterings[0].live.count)
         work = self.sign.downdates.work(size) + 500
-        if not self._has_updates(size):  # Every set is then refitted.
+        if work == math.inf:  # Every set is then refitted.
             return self.verdict_work
         return work if self.inference.cov_type == "nonrobust" else work + min(self._robust_costs)
 
     @property
     def _robust_costs(self) -> tuple[float, float]:
         """For one set, in a batch and alone."""
+        if self.problem.crosses:
+            return (
+                3e5 + 70.0 * self.problem.variables.size + self.problem.controls.effects_work / 200,
+            ) * 2
         alone = residuals_work(self.problem) + 3e5 + 30 * len(self.problem.y)
         return self.inference.batch_work(self.problem), alone
 

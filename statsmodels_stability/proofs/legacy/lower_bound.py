@@ -22,10 +22,12 @@ class EarlierLowerBound(LowerBound):
         else:
             assert isinstance(test, Significance)
             self.horizon = horizon
-            self.claims = [Claim(c, self._allowance) for c in _version_1(test, horizon - 1)]
+            self.claims = [
+                Claim(c, self._allowance) for c in version_1_conditions(test, horizon - 1)
+            ]
 
 
-def _version_1(test: Significance, k: int) -> list[Condition]:
+def version_1_conditions(test: Significance, k: int) -> list[Condition]:
     problem, inference = test.problem, test.inference
     applies = inference.cov_type in LEVERAGE_POWERS and len(problem.y) * problem.rank <= 2e7
     applies &= type(inference) is Inference  # It knows only statsmodels' corrections.
