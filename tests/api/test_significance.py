@@ -13,6 +13,7 @@ from statsmodels_stability.design.inference.standard_errors import Inference
 from statsmodels_stability.models.libraries import read_model
 from statsmodels_stability.models.prepared import PreparedModel
 from statsmodels_stability.proofs.conclusions.building import conclusion_about
+from statsmodels_stability.proofs.legacy.lower_bound import version_1_conditions
 from statsmodels_stability.proofs.legacy.robust_error import RobustError
 from statsmodels_stability.proofs.methods.enumeration import subsets
 from statsmodels_stability.search.strategy import objectives, plan
@@ -176,10 +177,9 @@ def test_conditions_fail_wherever_the_verdict_changes(covariance):
         for factor in (0.2, 5, 1e4):
             alpha = min(0.9, float(factor * fit().pvalues[0]))
             target = concluding(fit(), Settings(target="significance", alpha=alpha))
-            conditions, overturns = (
-                target.conditions(2, None),
-                overturner(fit, "significance", alpha),
-            )
+            overturns, conditions = overturner(fit, "significance", alpha), target.conditions(2)
+            if covariance != "nonrobust":
+                conditions = version_1_conditions(target, 1)
             for kept in np.eye(24) == 0 if conditions else []:
                 partial = np.eye(23) - X[kept, 1:] @ np.linalg.pinv(X[kept, 1:])
                 if overturns(kept):

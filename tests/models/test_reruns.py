@@ -15,8 +15,11 @@ from panels import balanced
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from statsmodels_stability import finite_sample_range, finite_sample_stability
+from statsmodels_stability.models.libraries import read_model
 from statsmodels_stability.models.linearmodels import refitting
+from statsmodels_stability.models.prepared import PreparedModel
 from statsmodels_stability.models.row_wise import is_plain, moving_terms
+from statsmodels_stability.support.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -294,3 +297,15 @@ def test_crossed_panel_effects_are_refitted_in_bounded_time(lm, most_entries, mo
         patch.delattr(lm.panel.data.PanelData, "general_demean")
         record = record_of(results, target="significance")
     assert record.pvalue_after == pytest.approx(fit(data.drop(record.dropped)).pvalues["x"], 1e-5)
+
+
+@pytest.mark.parametrize("effects", ["a", "a + b"])
+def test_a_column_that_rough_demeaning_may_keep_is_named(effects):
+    pf, rng, rows = pytest.importorskip("pyfixest"), np.random.default_rng(0), np.arange(60)
+    data = pd.DataFrame(rng.normal(size=(60, 2)), columns=["y", "x"])
+    data = data.assign(a=rows // 6, b=rows % 5, d=1.0 * (rows < 7))
+    prepared = PreparedModel(
+        read_model(pf.feols(f"y ~ x + d | {effects}", data), False), Settings()
+    )
+    notes = prepared.model.rerun_notes(prepared.subsample(np.array([6])), True)
+    assert ("leaves d empty or collinear" in " ".join(notes)) == ("+" in effects)

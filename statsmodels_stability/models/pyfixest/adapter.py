@@ -13,7 +13,7 @@ from ...design.inference.standard_errors import Covariance
 from ...support.process import silenced
 from ..absorbing import AbsorbingFit, codes_of, comes_from, release_of
 from ..fitted import Subsample
-from ..rerun_notes import emptied_reference
+from ..rerun_notes import emptied_reference, lost_columns
 from ..row_wise import formulaic_terms
 from . import first_stage
 from .columns import can_evaluate, check_row_wise, check_scales, raw_columns, used_context
@@ -140,7 +140,10 @@ class PyfixestFit(AbsorbingFit):
         if not identified:
             return []
         check_row_wise(self.options["fml"], self.data, self.context, kept.rows)
-        return emptied_reference(terms) if (terms := self._emptied_references(kept)) else []
+        if terms := self._emptied_references(kept):
+            return emptied_reference(terms)
+        # With several sets it demeans roughly, and may then keep a collinear column.
+        return lost_columns(self, kept.rows) if self.rounding_varies else []
 
 
 def _check_readable(results: Any) -> None:
