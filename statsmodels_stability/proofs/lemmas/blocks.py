@@ -7,6 +7,7 @@ removal of `k` units then costs no more than the best way of sharing `k` among t
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...design.arrays import Floats, Ints, Partition, running_top
 from ...design.problem import Problem
@@ -82,7 +83,7 @@ def worst_split(tables: list[Floats], k: int) -> float:
     if not all(np.isfinite(table).all() for table in tables):
         return np.inf
     if sum(map(len, tables)) <= 1000 and k * sum(table.size for table in tables) <= 1e7:
-        return float(knapsack(stacked([table.T for table in tables]), k).max())
+        return _one_by_one(tables, k)
     # Charge a price for each row. Any price gives a bound; bisection finds a good one.
     low, bound = 0.0, np.inf
     high = max(float((t[:, 1:] / np.arange(1, t.shape[1])).max(initial=0.0)) for t in tables)
@@ -95,6 +96,16 @@ def worst_split(tables: list[Floats], k: int) -> float:
         else:
             high = price
     return bound
+
+
+def _one_by_one(tables: list[Floats], k: int) -> float:
+    """As `knapsack`, and quicker for a few deep tables."""
+    padded = np.r_[np.full(k, -np.inf), np.zeros(k + 1)]
+    for table in tables:
+        windows = sliding_window_view(padded[k + 1 - table.shape[1] :], table.shape[1])
+        for costs in table[:, ::-1]:
+            padded[k:] = (windows + costs).max(axis=1)
+    return float(padded[-1])
 
 
 def stacked(tables: list[Floats]) -> Floats:

@@ -124,7 +124,8 @@ class TreeGrowth:
 
     def roots(self) -> Steps:
         """Go on for as long as no split is needed."""
-        while (k := self._ledger.lower) < min(self._ledger.goal, self._problem.n_units):
+        most = 3 if self._problem.units else LONGEST_SCREEN
+        while (k := self._ledger.lower) < min(self._ledger.goal, self._problem.n_units, most):
             yield from self._prove(k, 1)
             if self._ledger.lower <= k:
                 return
