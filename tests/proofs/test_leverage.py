@@ -13,11 +13,12 @@ from statsmodels_stability import StabilityResults, finite_sample_range, finite_
 from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.design.controls import effects, network
 from statsmodels_stability.design.controls.crossed import CrossedSpan
+from statsmodels_stability.design.controls.span import Span
 from statsmodels_stability.design.problem import Problem
 from statsmodels_stability.design.subsamples.hat_updates import HatUpdates
 from statsmodels_stability.proofs.certificate import InvalidCertificate
 from statsmodels_stability.proofs.conclusions.sign import Sign
-from statsmodels_stability.proofs.conditions import RobustTest
+from statsmodels_stability.proofs.conditions import Penalised, RobustTest
 from statsmodels_stability.proofs.lemmas.repair import Repair, Stages
 from statsmodels_stability.proofs.methods.leverage import Harm, Leverage
 from statsmodels_stability.proofs.methods.scip import Scip
@@ -68,6 +69,17 @@ def problem_of(kind, seed, units):
     return problem, columns.astype(float) * root[:, None]
 
 
+def plain_problem(kind, seed, units):
+    """The same data with dense dummies, beside a whole block, part of one, or none."""
+    problem, _ = problem_of(kind, seed, units)
+    span = problem.controls
+    second, codes = span.network.others[0].codes, span.block.codes
+    dense = np.c_[span.dense / np.abs(span.dense).max(), second[:, None] == np.unique(second)]
+    block = [span.block, Partition.from_labels(np.where(codes > 1, codes, -1)), None][seed % 3]
+    plain = Span(dense, block, span.root)
+    return replace(problem, controls=plain), plain.columns() * span.root[:, None]
+
+
 def removals(problem, k, most=150):
     units = np.flatnonzero(problem.droppable)
     sets = [s for size in range(1, k + 1) for s in itertools.combinations(units, size)]
@@ -103,12 +115,13 @@ def test_sparse_effects_match_their_dummies(kind):
     assert sweep.moments == pytest.approx(expected.T @ expected, abs=1e-7)
 
 
+@pytest.mark.parametrize("build", [problem_of, plain_problem])
 @pytest.mark.parametrize("units", UNITS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_prices_cover_every_loss(kind, units):
+def test_prices_cover_every_loss(kind, units, build):
     tightest = 0.0
     for seed, k in enumerate([1, 2, 3]):
-        problem, columns = problem_of(kind, seed, units)
+        problem, columns = build(kind, seed, units)
         spared = np.array([0, 7][: seed % 3], dtype=np.intp)
         stages = Stages(problem, spared)
         priced = Repair(stages, k).loss(stages.paired(problem.variables[:, :1]))
@@ -119,6 +132,18 @@ def test_prices_cover_every_loss(kind, units):
             assert lost <= value_of(priced, dropped)
             tightest = max(tightest, lost / value_of(priced, dropped))
     assert tightest > 0.2, "so prices that were much too low would be caught"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_harm_to_a_penalised_product_is_bounded(kind):
+    problem, columns = plain_problem(kind, 0, "rows")
+    y, x = problem.variables.T
+    penalty = problem.controls.basis.residual(np.sin(np.arange(36.0))[:, None])[:, 0] / 9
+    condition = Penalised(problem, x[:, None], y[:, None], penalty, problem.rounding)
+    harm = Harm(condition, Stages(problem, np.array([4]))).against(2)(1.3)
+    for dropped in removals(problem, 2):
+        a, b, c = kept_residuals(problem, columns, np.c_[x, y, penalty], dropped).T
+        assert c @ c - a @ b <= value_of(harm, dropped)
 
 
 def fixed_factors(count, k, losing):
@@ -141,7 +166,9 @@ def true_harm(test, columns, dropped):
 def test_the_harm_to_a_test_is_bounded_on_every_set(kind, role):
     gaps = []
     for seed in range(6):
-        problem, columns = problem_of(kind, seed, UNITS[seed % 4])
+        problem, columns = (plain_problem if seed % 4 > 1 else problem_of)(
+            kind, seed, UNITS[seed % 4]
+        )
         y, x = problem.variables.T
         rows = np.arange(len(y))
         clusters = [[None], [Partition(rows % 5)], [Partition(rows // m) for m in (6, 9, 3)]][

@@ -15,6 +15,8 @@ from statsmodels_stability.proofs.lemmas.blocks import worst_split
 from statsmodels_stability.proofs.lemmas.floor import Floor, pair_radius
 from statsmodels_stability.proofs.lemmas.layout import enlarged
 from statsmodels_stability.proofs.lemmas.moved_means import cell_tables
+from statsmodels_stability.proofs.proof import Proof
+from statsmodels_stability.results.saving.proof_format import decode_proof, encode_proof
 from statsmodels_stability.search.lower.shared.floors import floor_terms
 
 NO_ROWS = np.zeros(0, dtype=int)
@@ -132,3 +134,17 @@ def test_worst_split():
     table = np.array([[0.0, 1.0, 5.0], [0.0, 3.0, 2.0], [0.0, -1.0, -1.0]])
     assert [worst_split([table], k) for k in (1, 2, 3, 6)] == [3, 5, 8, 8]
     assert worst_split([np.tile(table, (400, 1))], 402) == pytest.approx(1205, abs=0.01)
+
+
+def test_effects_become_columns_where_heavy_rows_leave_no_floor():
+    rng, cell = np.random.default_rng(0), np.arange(300) % 10
+    X = np.c_[rng.normal(size=(300, 7)), cell[:, None] == np.arange(10)]
+    sign = sign_target(X[:, 0] + rng.normal(size=300), X, np.exp(1.8 * rng.normal(size=300)))
+    (condition,) = sign.conditions(300)
+    bound, _, certificate = quadratic_bound(condition, 5e8)
+    order = np.argsort(-condition.left[:, 0] * condition.right[:, 0])
+    enough = next(k for k in range(1, 301) if sign.verdict(order[:k]))
+    assert certificate.columns and 1 < bound <= enough
+    assert check(condition, replace(certificate, units=enough)).units == 1
+    (saved,) = decode_proof(encode_proof(Proof(300, ((certificate,),)))).conditions[0]
+    assert check(condition, saved).units == bound
