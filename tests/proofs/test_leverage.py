@@ -33,7 +33,7 @@ UNITS = ["rows", "groups", "a level", "protected"]
 def always_sparse(monkeypatch):
     monkeypatch.setattr(effects, "_FEW_LEVELS", 0)
     monkeypatch.setattr(effects, "_SOME_LEVELS", 0)
-    monkeypatch.setattr(effects, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(effects, "_LITTLE_WORK", 0)
     monkeypatch.setattr(network, "_BATCH_LEVELS", 3)
 
 

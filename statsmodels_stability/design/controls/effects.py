@@ -10,8 +10,8 @@ from .dummies import constant_columns
 from .network import Network
 from .span import Span, independent_columns
 
-# The sets after the largest are written as dummies if they have few levels, or few entries.
-_FEW_LEVELS, _SOME_LEVELS, _FEW_ENTRIES = 32, 100, 2e6
+# The sets after the largest are dummies while that is quick, since more methods then apply.
+_FEW_LEVELS, _SOME_LEVELS, _LITTLE_WORK = 32, 100, 1e9
 # Proofs from before format version 4 had them as dummies up to these limits.
 _MOST_LEVELS, _MOST_ENTRIES = 1000, 2e7
 
@@ -24,7 +24,7 @@ class Effects:
         self.block, *self.others = sorted(sets, key=lambda levels: -levels.count)
         width = sum(levels.count - 1 for levels in self.others)
         small = width <= _MOST_LEVELS and width * len(codes) <= _MOST_ENTRIES
-        small &= not sparse or width <= _SOME_LEVELS or width * len(codes) <= _FEW_ENTRIES
+        small &= not sparse or width <= _SOME_LEVELS or width**2 * len(codes) <= _LITTLE_WORK
         self.are_crossed = bool(self.others) and not (width <= _FEW_LEVELS or small)
 
     @cached_property
