@@ -122,6 +122,16 @@ class QuadraticSearch(Climb):
     def _rare_sizes(self) -> Ints:
         return rare_directions(self._problem)[1]
 
+    @property
+    def _most_rare(self) -> int:
+        """How many directions can become cells before these take much of the margin."""
+        condition, block = self._condition, self._problem.controls.block
+        if not isinstance(condition, Determinant | Penalised):
+            return 0
+        cells = np.minimum(self._rare_sizes, block.count if block else 1)
+        room = 0.5 * len(condition.left) * float(condition.left[:, 0] @ condition.right[:, 0])
+        return int(np.searchsorted(np.cumsum(cells), room))
+
     def start_from(self, other: Climb, positions: Ints) -> None:
         if isinstance(other, QuadraticSearch) and not other._columns:
             self._tuning = other._tuning
@@ -345,6 +355,10 @@ class QuadraticSearch(Climb):
         if isinstance(self._condition, Projection):
             tuning = replace(tuning, rarity=0, sparing=0, damping=0)
         rare = int(np.searchsorted(self._rare_sizes, tuning.rarity * k, side="right"))
+        if self._spares_first:
+            needed = int(np.searchsorted(self._rare_sizes, 1.5 * k, side="right"))
+            # Only where some are surely too small is there a tail of others that are nearly so.
+            rare = min(rare, max(needed, self._most_rare)) if needed else 0
         key = (
             rare,
             tuning.sparing,
