@@ -93,7 +93,7 @@ def test_an_interrupt_stops_the_audit(results, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(
-        "statsmodels_stability.search.lower.cones.refinement.ConeSearch.step", interrupted
+        "statsmodels_stability.search.lower.cones.refinement.ConeRefinement.step", interrupted
     )
     with pytest.raises(KeyboardInterrupt):
         results.finite_sample_stability()
