@@ -43,6 +43,11 @@ class HatUpdates:
         rows = size * len(problem.y) / problem.n_units
         return 1.5e5 + rows * self._basis.network.count * (15 + rows / 10)
 
+    @property
+    def residuals_work(self) -> float:
+        """What `residuals` adds for one set."""
+        return 3e5 + 70.0 * self._problem.variables.size + self._basis.network.work / 200
+
     def updates(self, sets: Ints) -> list[Update]:
         assert self._basis.fitting
         units = self._problem.units

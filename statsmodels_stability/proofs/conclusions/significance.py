@@ -163,21 +163,21 @@ class Significance(Conclusion):
         if self._cluster_moments:
             tests, least = self._cluster_moments.tests(sets)
             return tests, 10 * problem.rounding / np.maximum(least, 1e-100)
-        moments, rounding = self.sign.downdates.moments(sets)
+        hat = self.sign.downdates.by_hat if inference.cov_type != "nonrobust" else None
+        updates = hat.updates(sets) if hat else []
+        moments, rounding = hat.moments(updates) if hat else self.sign.downdates.moments(sets)
         rounding = rounding / self.sign.instrument_determinant(moments)
         rounding[~np.isfinite(moments).all(axis=(0, 1))] = np.inf
         # The rank is unchanged wherever the rounding is small, except for nested fixed effects.
         rank = self._rank - problem.cells_in_units[sets].sum(axis=1)
-        if inference.cov_type == "nonrobust":
+        if hat or inference.cov_type == "nonrobust":
             fit = estimates(np.nan_to_num(np.moveaxis(moments, -1, 0)), problem.regressors.shape[1])
-            return inference.tests_from_moments(fit, inference.without(sets), rank), rounding
-        if hat := self.sign.downdates.by_hat:
-            fit = estimates(np.nan_to_num(np.moveaxis(moments, -1, 0)), problem.regressors.shape[1])
-            updates = hat.updates(sets)
-            tests = inference.tests(
-                fit, hat.residuals(updates), np.zeros(1), inference.without(sets), rank
-            )
-            return tests, np.maximum(rounding, hat.moments(updates)[1])
+            shape = inference.without(sets)
+            if hat:
+                return inference.tests(
+                    fit, hat.residuals(updates), np.zeros(1), shape, rank
+                ), rounding
+            return inference.tests_from_moments(fit, shape, rank), rounding
         in_batch, alone = self._robust_costs
         if in_batch <= alone:
             return inference.batch(problem, sets, rank), rounding
@@ -200,15 +200,14 @@ class Significance(Conclusion):
         work = self.sign.downdates.work(size) + 500
         if work == math.inf:  # Every set is then refitted.
             return self.verdict_work
-        return work if self.inference.cov_type == "nonrobust" else work + min(self._robust_costs)
+        if self.inference.cov_type == "nonrobust":
+            return work
+        hat = self.sign.downdates.by_hat
+        return work + (hat.residuals_work if hat else min(self._robust_costs))
 
     @property
     def _robust_costs(self) -> tuple[float, float]:
         """For one set, in a batch and alone."""
-        if self.problem.crosses:
-            return (
-                3e5 + 70.0 * self.problem.variables.size + self.problem.controls.effects_work / 200,
-            ) * 2
         alone = residuals_work(self.problem) + 3e5 + 30 * len(self.problem.y)
         return self.inference.batch_work(self.problem), alone
 

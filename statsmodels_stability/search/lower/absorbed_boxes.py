@@ -29,7 +29,7 @@ from ...proofs.methods.cases import Leaf, case_work
 from .. import costs
 from ..schedule import After, Steps
 from .cases import case_setup
-from .shared.board import Board, Search
+from .shared.board import Board, ProductSearch
 
 _MOST_GROWTHS = 10
 _MOST_PASSES = 40
@@ -40,25 +40,14 @@ _NEAR_THE_END = 1.1
 _FIRST_MULTIPLIER = 0.3
 
 
-class AbsorbedBoxesSearch(Search):
+class AbsorbedBoxesSearch(ProductSearch):
     """Carries on from where the climb stops."""
 
     share = 12.0
 
-    def __init__(self, board: Board, claim: Claim, condition: Determinant) -> None:
-        self._board, self._claim, self._condition = board, claim, condition
-
-    @classmethod
-    def for_claim(cls, board: Board, claim: Claim) -> Search | None:
-        condition, is_sign = claim.condition, isinstance(board.ledger.conclusion, Sign)
-        if (
-            is_sign
-            and isinstance(condition, Determinant)
-            and condition.is_product
-            and can_absorb(condition)
-        ):
-            return cls(board, claim, condition)
-        return None
+    @staticmethod
+    def applies(board: Board, condition: Determinant) -> bool:
+        return isinstance(board.ledger.conclusion, Sign) and can_absorb(condition)
 
     def steps(self) -> Steps:
         board, claim, ledger = self._board, self._claim, self._board.ledger

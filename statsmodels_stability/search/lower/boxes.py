@@ -1,29 +1,22 @@
 """Push past the other certificates with boxes, and hand SCIP what is left of the last step."""
 
 from ... import budgets
-from ...proofs.claim import Claim
 from ...proofs.conditions import Determinant
 from ...proofs.lemmas.layout import Layout
 from ...proofs.methods.boxes import PAIR_WORK, Boxes, Narrowing, can_box, plain_layout
 from .. import costs
 from ..schedule import After, Steps
 from .scip import settle_by_scip
-from .shared.board import Board, Search
+from .shared.board import Board, ProductSearch
 from .shared.floors import FloorLadder, floor_terms
 
 
-class BoxesSearch(Search):
+class BoxesSearch(ProductSearch):
     share = 2.0
 
-    def __init__(self, board: Board, claim: Claim, condition: Determinant) -> None:
-        self._board, self._claim, self._condition = board, claim, condition
-
-    @classmethod
-    def for_claim(cls, board: Board, claim: Claim) -> Search | None:
-        condition = claim.condition
-        if isinstance(condition, Determinant) and can_box(condition):
-            return cls(board, claim, condition)
-        return None
+    @staticmethod
+    def applies(board: Board, condition: Determinant) -> bool:
+        return can_box(condition)
 
     def steps(self) -> Steps:
         board, claim, problem = self._board, self._claim, self._board.problem

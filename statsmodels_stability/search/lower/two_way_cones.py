@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.arrays import Floats, largest, top_sum
-from ...proofs.claim import Claim
 from ...proofs.conditions import Determinant
 from ...proofs.lemmas.cover import MOST_CONES, Cover
 from ...proofs.methods.two_way_cones.certificate import (
@@ -22,7 +21,7 @@ from ...proofs.methods.two_way_cones.certificate import (
 from ...proofs.methods.two_way_cones.floor import Crossed, Crossing, crossing_of, shares
 from .. import costs
 from ..schedule import After, Steps
-from .shared.board import Board, Search
+from .shared.board import Board, ProductSearch
 from .shared.floors import cell_layout
 
 _SPLITS_A_ROUND = 6
@@ -32,22 +31,13 @@ _SPLITS_A_ROUND = 6
 TWO_WAY_WAITS_AT_MOST = 3e8
 
 
-class TwoWayConesSearch(Search):
+class TwoWayConesSearch(ProductSearch):
     share = 6.0
+    _refinement: "TwoWayRefinement | None" = None
 
-    def __init__(self, board: Board, claim: Claim, condition: Determinant) -> None:
-        self._board, self._claim, self._condition = board, claim, condition
-        self._refinement: TwoWayRefinement | None = None
-
-    @classmethod
-    def for_claim(cls, board: Board, claim: Claim) -> Search | None:
-        condition, applies = (
-            claim.condition,
-            board.problem.controls.block and not board.problem.units,
-        )
-        if applies and isinstance(condition, Determinant) and condition.is_product:
-            return cls(board, claim, condition)
-        return None
+    @staticmethod
+    def applies(board: Board, condition: Determinant) -> bool:
+        return bool(board.problem.controls.block and not board.problem.units)
 
     def steps(self) -> Steps:
         board, claim = self._board, self._claim

@@ -23,7 +23,7 @@ from ...proofs.methods.weak_direction_cones import (
 )
 from .. import costs
 from ..schedule import After, Steps
-from .shared.board import Board, Search
+from .shared.board import Board, ProductSearch
 from .shared.floors import MOST_UNITS_FOR_FRESH_FLOORS, FloorLadder, cell_layout, floor_terms
 from .shared.majorants import majorant_round, threshold
 from .shared.shifts import importance
@@ -36,22 +36,12 @@ _FIRST_AIM = 0.95
 MOST_COLUMNS_FOR_WEAK = 60
 
 
-class WeakDirectionConesSearch(Search):
+class WeakDirectionConesSearch(ProductSearch):
     share = 12.0
 
-    def __init__(self, board: Board, claim: Claim, condition: Determinant) -> None:
-        self._board, self._claim, self._condition = board, claim, condition
-
-    @classmethod
-    def for_claim(cls, board: Board, claim: Claim) -> Search | None:
-        condition = claim.condition
-        if (
-            isinstance(condition, Determinant)
-            and condition.is_product
-            and can_cover_weak(condition.problem)
-        ):
-            return cls(board, claim, condition)
-        return None
+    @staticmethod
+    def applies(board: Board, condition: Determinant) -> bool:
+        return can_cover_weak(condition.problem)
 
     def steps(self) -> Steps:
         board, claim = self._board, self._claim

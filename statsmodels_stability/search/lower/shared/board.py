@@ -8,7 +8,7 @@ from typing import Any
 from .... import budgets
 from ....methods import search_classes
 from ....proofs.claim import Claim
-from ....proofs.conditions import Condition
+from ....proofs.conditions import Condition, Determinant
 from ... import costs
 from ...ledger import Ledger
 from ...schedule import After, Schedule, Steps
@@ -58,6 +58,28 @@ class Search(ABC):
 
     def finish(self) -> None:  # noqa: B027
         """Offer what it has reached, as the budget has run out."""
+
+
+class ProductSearch(Search):
+    """A search on a claim whose condition is a product."""
+
+    def __init__(self, board: "Board", claim: Claim, condition: Determinant) -> None:
+        self._board, self._claim, self._condition = board, claim, condition
+
+    @staticmethod
+    @abstractmethod
+    def applies(board: "Board", condition: Determinant) -> bool: ...
+
+    @classmethod
+    def for_claim(cls, board: "Board", claim: Claim) -> Search | None:
+        condition = claim.condition
+        if (
+            isinstance(condition, Determinant)
+            and condition.is_product
+            and cls.applies(board, condition)
+        ):
+            return cls(board, claim, condition)
+        return None
 
 
 class Board:
