@@ -1,6 +1,6 @@
 """Products with tall matrices, a block of rows at a time so that no temporary leaves the cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -45,6 +45,15 @@ def scaled_product(matrix: Floats, mapping: Floats, factors: Floats) -> Floats:
     product = np.empty((len(matrix), mapping.shape[1]), order="F")
     for rows in blocks(matrix):
         np.multiply(times(matrix[rows], mapping), factors[rows, None], out=product[rows])
+    return product
+
+
+def side_by_side(matrix: Floats, factors: Floats | Sequence[Floats]) -> Floats:
+    """For each vector of factors, the matrix with each row times its factor."""
+    width = matrix.shape[1]
+    product = np.empty((len(matrix), width * len(factors)), order="F")
+    for place, own in enumerate(factors):
+        np.multiply(matrix, own[:, None], out=product[:, place * width : (place + 1) * width])
     return product
 
 

@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from designs import awkward
-from problems import check, concluding, finished, screen_losses
+from problems import check, concluding, finished, screen_losses, sign_target
 from scipy import special
 
+from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.design.case import Case
-from statsmodels_stability.proofs.certificate import Checked
+from statsmodels_stability.proofs.certificate import Checked, InvalidCertificate
+from statsmodels_stability.proofs.lemmas.blocks import Atoms
+from statsmodels_stability.proofs.lemmas.local_loss import CellLoss, ClusterSquares, tabled_loss
 from statsmodels_stability.proofs.methods.scores.design import ScoreDesign
 from statsmodels_stability.search.lower.scores.search import ScoresSearch
 from statsmodels_stability.support.settings import Settings
@@ -37,13 +40,15 @@ LAYOUTS = {
 KINDS = ["plain", "ties", "duplicates", "leverage", "wild scales", "collinear", "binary treatment"]
 
 
-def design(covariance, layout, effect, seed):
+def design(covariance, layout, effect, seed, rare=False):
     """A function from kept rows to statsmodels' fit, and the units."""
     per_cluster, per_effect, grouping = LAYOUTS[layout]
     n = 128 if per_effect == 16 else 96
     y, X = awkward(KINDS[seed % len(KINDS)], seed, n, effect)
     y, X = y / y.std(), X / np.abs(X).max(axis=0)  # statsmodels needs this.
     rows = np.arange(n)
+    if rare:  # A dummy and a slope, on neighbours that the runs of `threatening_sets` drop.
+        X = np.column_stack([X, np.isin(rows, [5, 6]), np.isin(rows, [10, 11, 12]) * rows])
     if per_effect:
         X = np.column_stack(
             [np.delete(X, 1, axis=1), rows[:, None] // per_effect == range(n // per_effect)]
@@ -65,12 +70,13 @@ def threatening_sets(screen, n_units, k, rng):
     """The sets that the certificate fears most, runs of neighbours, and random ones."""
     worst = np.argsort(-screen.harm)[:6]
     sets = [*itertools.combinations(worst, k), *(range(i, i + k) for i in range(0, n_units - k, 5))]
+    sets += [range(i, i + k) for i in (1, 2, 4)]
     return np.array([*map(list, sets), *(rng.choice(n_units, k, replace=False) for _ in range(8))])
 
 
-def excesses(covariance, layout, target, effect, seed, inflate=1.0):
+def excesses(covariance, layout, target, effect, seed, inflate=1.0, rare=False):
     """How far the bounds exceed the true margin, and the count that was proved."""
-    fit, groups = design(covariance, layout, effect, seed)
+    fit, groups = design(covariance, layout, effect, seed, rare)
     full, rng = fit(), np.random.default_rng(seed)
     if not np.isfinite(full.pvalues[0]):
         return [], 1
@@ -82,7 +88,7 @@ def excesses(covariance, layout, target, effect, seed, inflate=1.0):
         finished(search.attempt(k))
         units, _, screen, _ = check(condition, search.last) if search.last else Checked()
         proved.append(units)
-        if screen is None:
+        if screen is None or (rare and not search.last.rare):
             continue
         sets = threatening_sets(screen, problem.n_units, k, rng)
         for dropped, bound in zip(
@@ -128,6 +134,59 @@ def test_it_proves_more_than_two(covariance, layout):
 
 def test_an_inflated_margin_is_caught():
     assert max(excesses("one-way", "rows", "significance", 2.0, 0, inflate=1.3)[0]) > 0
+
+
+PIECED = [name for name in LAYOUTS if name != "groups across effects"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("layout", PIECED)
+@pytest.mark.parametrize("covariance", ["HC1", "one-way", "two-way"])
+def test_the_margin_is_bounded_when_rare_directions_can_be_emptied(covariance, layout):
+    start, found = 3 * len(covariance) + PIECED.index(layout), []
+    for seed, effect in enumerate((3.0, 0.0), start):
+        found += excesses(covariance, layout, "significance", effect, seed, rare=True)[0]
+    assert max(found, default=-1) <= 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("layout", ["rows", "clusters", "rows within effects"])
+def test_a_rare_direction_does_not_stop_the_proof(layout):
+    question = "one-way", layout, "significance", 6.0, 0
+    found, proved = excesses(*question, rare=True)
+    assert proved > 2 and max(found) <= 0
+    assert max(excesses(*question, inflate=2, rare=True)[0]) > 0
+
+
+def test_a_direction_that_only_nearly_lies_in_the_pieces_is_not_set_aside():
+    y, X = awkward("plain", 0, 60, 3.0)
+    rows = np.arange(60)
+    X = np.column_stack([X, rows < 2, (rows == 0) + 1e-7 * np.sin(rows)])
+    (condition,) = concluding(
+        sm.OLS(y, X).fit(cov_type="HC1"), Settings("significance")
+    ).conditions(3)
+    with pytest.raises(InvalidCertificate, match="in doubt"):
+        ScoreDesign(condition, True, False, 1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tables_of_cells_within_clusters_cover_every_set(seed):
+    rng, rows, k = np.random.default_rng(seed), np.arange(14), 2 + seed % 4
+    problem = sign_target(rng.normal(size=14), rng.normal(size=(14, 1))).problem
+    cells, clusters = (Atoms(problem, Partition(rows // size)) for size in (3, 6))
+    scores, values, offsets = rng.normal(size=14), rng.normal(size=14), rng.normal(size=3)
+    costs = np.c_[np.zeros(5), rng.exponential(size=(5, 3)) ** 2]
+    tables = [costs[members, : min(k, index.shape[1]) + 1] for members, index in cells.buckets]
+    squares = ClusterSquares(clusters, 2.0, offsets, values)
+    bound = tabled_loss(scores, CellLoss(cells, tables, np.full(14, 1e3)), [squares], k)
+    sets = [np.isin(rows, s) for j in range(k + 1) for s in itertools.combinations(rows, j)]
+    worst = max(
+        scores @ v
+        + costs[np.arange(5), cells.groups.total(1.0 * v).astype(int)].sum()
+        + 2 * np.sum((offsets - clusters.groups.total(v * values)) ** 2)
+        for v in sets
+    )
+    assert worst <= bound + 1e-9 < 2 * worst
 
 
 def small(covariance, grouped, effect, seed):

@@ -93,16 +93,41 @@ def tabled_loss(
 ) -> float:
     """A bound on the loss of any set of at most `k`, with tables over one partition."""
     tabled = next((term for term in squares if term.atoms.nested), None)
-    if cells and cells.atoms.nested:
-        atoms = cells.atoms
-        tabled = next((term for term in squares if term.atoms is atoms), None)
-    elif tabled:
-        atoms = tabled.atoms
-    else:
-        return np.inf
-    in_tables = cells is not None and cells.atoms is atoms
+    if not (cells and cells.atoms.nested):
+        return _over(tabled.atoms, None, scores, cells, squares, k) if tabled else np.inf
+    worst = _over(cells.atoms, cells.tables, scores, None, squares, k)
+    coarser = tabled.atoms if tabled and tabled.atoms is not cells.atoms else None
+    if coarser and cells.atoms.groups.is_nested_in(coarser.groups):
+        worst = min(worst, _over(coarser, _merged(cells, coarser, k), scores, None, squares, k))
+    return worst
+
+
+def _merged(cells: CellLoss, clusters: Atoms, k: int) -> list[Floats]:
+    """Tables for clusters that hold the cells. `j` units cost at most `j` times the dearest mean
+    cost that any of its cells has up to that count."""
+    homes = clusters.groups.codes[cells.atoms.groups.firsts]
+    means = np.zeros((clusters.groups.count, min(k, clusters.sizes.max(initial=0)) + 1))
+    for (members, _), table in zip(cells.atoms.buckets, cells.tables, strict=True):
+        depth = min(table.shape[1], means.shape[1])
+        np.maximum.at(means[:, 1:depth], homes[members], table[:, 1:depth] / np.arange(1, depth))
+    tables = np.maximum.accumulate(means, axis=1) * np.arange(means.shape[1])
+    # With nothing dropped a cell's table holds only its allowance for rounding.
+    tables += sum(float(table[:, 0].clip(0).sum()) for table in cells.tables)
+    return [tables[members, : index.shape[1] + 1] for members, index in clusters.buckets]
+
+
+def _over(
+    atoms: Atoms,
+    given: list[Floats] | None,
+    scores: Floats,
+    cells: CellLoss | None,
+    squares: Sequence[ClusterSquares],
+    k: int,
+) -> float:
+    """With the `given` tables, and those of any squares on these atoms. The rest is priced."""
+    tabled = next((term for term in squares if term.atoms is atoms), None)
     others = [term for term in squares if term is not tabled]
-    constant, scores = linear_loss(scores, None if in_tables else cells, others, k)
+    constant, scores = linear_loss(scores, cells, others, k)
     outside = np.sort(np.maximum(np.delete(scores, atoms.unit), 0))[::-1][:k]
     tables, scores = [np.r_[0, np.cumsum(outside)][None]], scores[atoms.unit]
     for bucket, (members, index) in enumerate(atoms.buckets):
@@ -111,7 +136,7 @@ def tabled_loss(
             if tabled
             else atoms.running_top(scores, index, k)
         )
-        tables.append(table + cells.tables[bucket] if cells and in_tables else table)
+        tables.append(table + given[bucket] if given else table)
     if tabled:  # Clusters that nothing can be dropped from.
         constant += tabled.price * float(np.sum(tabled.offsets[atoms.sizes == 0] ** 2))
     return constant + worst_split(tables, k)

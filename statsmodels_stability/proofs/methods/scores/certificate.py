@@ -21,7 +21,8 @@ from .patterns import PatternExpansion, Patterns
 class Scores(Certificate):
     """A test keeps its verdict against `units`.
 
-    `absorbed` says that fixed effects are cells, and `patterns` that blocks are enumerated.
+    `absorbed` says that fixed effects are cells, and `patterns` that blocks are enumerated. The
+    `rare` sparsest directions are set aside.
     """
 
     method = "scores"
@@ -32,10 +33,13 @@ class Scores(Certificate):
     multipliers: Multipliers
     centre: Floats
     weights: Floats
+    rare: int | None = None
 
     def __post_init__(self) -> None:
         require_count("units", self.units, 1)
         require(type(self.absorbed) is type(self.patterns) is bool, "a switch is not true or false")
+        if self.rare is not None:
+            require_count("rare", self.rare, 1)
         require_reals("centre", self.centre, 1, 0, 1)
         require_reals("weights", self.weights, 1, SMALLEST)
 
@@ -45,25 +49,29 @@ class Scores(Certificate):
         problem, k = condition.problem, self.units
         fits = k <= problem.n_units and self.centre.shape == (problem.n_units,)
         require(fits, "a certificate for a test does not fit the size of the problem")
-        design = ScoreDesign(condition, self.absorbed, self.patterns)
+        design = ScoreDesign(condition, self.absorbed, self.patterns, self.rare or 0)
         floor = checked_floor(design.layout, self.floor, k, done)
-        if floor is None or not np.isfinite(condition.factors(k, False)).all():
+        if floor is None or not np.isfinite(design.factors(k)).all():
             return Checked()
-        centre, split = self.centre.astype(np.float64), self.multipliers.split
+        centre, rates = self.centre.astype(np.float64), self.multipliers
         patterns = Patterns(design, k) if self.patterns else None
         gram = KeptGram(design, floor, self.floor, k, patterns.refitted if patterns else 0.0)
         try:
-            slack, screen = score_slack(expand(gram, patterns, centre, split), self)
+            slack, screen = score_slack(
+                expand(gram, patterns, centre, rates.split, rates.widening), self
+            )
         except NoFloor:
             return Checked()
         return Checked(k + 1 if slack > 0 else 1, screen=screen)
 
 
-def expand(gram: KeptGram, patterns: Patterns | None, centre: Floats, split: float) -> Expansion:
+def expand(
+    gram: KeptGram, patterns: Patterns | None, centre: Floats, split: float, widening: float
+) -> Expansion:
     return (
-        PatternExpansion(patterns, gram, centre, split)
+        PatternExpansion(patterns, gram, centre, split, widening)
         if patterns
-        else Expansion(gram, centre, split)
+        else Expansion(gram, centre, split, widening)
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ....design.arrays import Floats, Partition, ratio, row_squares
 from ....design.controls.local_columns import split_local
 from ....design.problem import SAFETY
+from ....design.tall import side_by_side, weighted_gram
 from ...certificate import require
 from ...conditions import RobustTest
 from ...lemmas.blocks import Atoms
@@ -20,6 +21,7 @@ from ...lemmas.floor import Floor, GramFloor, group_leverage, safe_floor
 from ...lemmas.layout import can_write_out, of_columns
 from ...lemmas.local_loss import WorstGram
 from ...lemmas.polarisation import inverse_root
+from .pieces import widen
 
 # The least that a pattern may leave of a local direction that it keeps.
 LEAST_LOCAL_SIZE = 1e-5
@@ -57,6 +59,12 @@ class Clusters:
 
     def spread(self, per_cluster: Any) -> Any:
         return per_cluster[self._groups.codes] if self._groups else per_cluster
+
+    def jacobian(self, vectors: Floats) -> Floats:
+        """For each vector in turn, each cluster's products of it with the columns."""
+        if not self._groups:
+            return side_by_side(self.design.columns, vectors)
+        return np.hstack([self._groups.weighted_total(self.design.by_rows, v) for v in vectors])
 
     @cached_property
     def atoms(self) -> Atoms:
@@ -102,11 +110,23 @@ class Clusters:
 
 
 class ScoreDesign:
-    """The orthonormal design `X` of a test, with its fixed effects absorbed or as columns."""
+    """The orthonormal design `X` of a test, with its fixed effects absorbed or as columns.
 
-    def __init__(self, condition: RobustTest, absorbed: bool, listed: bool = False) -> None:
-        """With `listed` patterns, columns that are local to a cell are absorbed with it."""
-        self.condition, self.absorbed = condition, absorbed
+    With `listed` patterns, columns that are local to a cell are absorbed with it. The `rare`
+    sparsest directions are set aside as `pieces` describes.
+
+    Attributes
+    ----------
+    main
+        The first columns, which need a floor.
+    true
+        The true design, as combinations of the columns.
+    """
+
+    def __init__(
+        self, condition: RobustTest, absorbed: bool, listed: bool = False, rare: int = 0
+    ) -> None:
+        self.condition, self.absorbed, self.rare = condition, absorbed, rare
         self.problem = problem = condition.problem
         basis = problem.controls.basis
         moving = bool(basis.block) and not problem.nests_block
@@ -122,18 +142,52 @@ class ScoreDesign:
             self.condition = replace(condition, rounding=condition.rounding + stray)
         self.columns = np.asfortranarray(np.hstack([controls, condition.regressor]))
         self.contrast = np.r_[np.zeros(controls.shape[1]), np.ones(condition.regressor.shape[1])]
+        self.main = self.columns
+        self.true: Floats = np.eye(len(self.contrast))
+        if rare:
+            self._widen(demeaned=absorbed or not moving)
         self.cells = Atoms(problem, basis.block) if basis.block and moving and absorbed else None
         self.root = basis.root
         # The leverage of fixed effects that leave whole, which no removal changes.
         self.fixed_leverage = fixed
         self.recentres = self.cells is not None and not self.local.size
-        self.layout = of_columns(problem, self.columns, basis.block if self.recentres else None)
+        self.layout = of_columns(problem, self.main, basis.block if self.recentres else None)
         self.clusters = [Clusters(self, groups) for groups in condition.clusters]
+
+    def _widen(self, demeaned: bool) -> None:
+        condition = self.condition
+        plain = not (self.local.size or condition.leverage_power)
+        require(plain, "rare directions cannot be set aside with local columns, HC2 or HC3")
+        wide = widen(self.problem, self.columns, self.contrast, self.rare, demeaned)
+        self.columns = np.asfortranarray(np.hstack([wide.main, wide.pieces]))
+        self.main, self.true = self.columns[:, : len(wide.contrast)], wide.true
+        self.contrast = np.r_[wide.contrast, np.zeros(wide.pieces.shape[1])]
+        self.condition = replace(condition, rounding=condition.rounding * (1 + wide.magnified))
+
+    @cached_property
+    def by_rows(self) -> Floats:
+        """The columns, stored as a sparse product reads them."""
+        return np.ascontiguousarray(self.columns)
+
+    def factors(self, k: int) -> list[float]:
+        """Those of the test. A direction that is set aside may be lost, and the rank with it."""
+        return self.condition.factors(k, bool(self.rare))
+
+    def padded(self, matrix: Floats, diagonal: float) -> Floats:
+        """A form in the main columns, with that `diagonal` for the pieces."""
+        whole = diagonal * np.eye(len(self.contrast))
+        whole[: len(matrix), : len(matrix)] = matrix
+        return whole
+
+    def solver(self, kept: Floats) -> Floats:
+        """The inverse of the weighted Gram matrix within the true design."""
+        gram = self.true.T @ weighted_gram(self.columns, kept) @ self.true
+        return self.true @ np.linalg.inv(gram) @ self.true.T
 
     @cached_property
     def cell_gram(self) -> WorstGram:
         assert self.cells
-        return WorstGram(self.cells, self.columns)
+        return WorstGram(self.cells, self.main)
 
     def link(self, k: int, per_cell: Floats) -> Floats:
         """A matrix over `Σ_cells per_cell |shift of Xλ|²`, as a form in `λ`.
@@ -142,7 +196,7 @@ class ScoreDesign:
         """
         assert self.cells
         shares = self.cells.groups.spread(per_cell / self.problem.controls.basis.mass)
-        return self.cell_gram(self.root**2 * shares, k)
+        return self.padded(self.cell_gram(self.root**2 * shares, k), 0.0)
 
 
 class KeptGram:
@@ -164,7 +218,8 @@ class KeptGram:
         """With local columns, `refitted` bounds what refitting them takes from any direction."""
         self.design, self.k, problem, cells = design, k, design.problem, design.cells
         self.gram, self.least = safe_floor(floor, terms, k, design.condition.rounding)
-        self.link, self.rates = np.zeros_like(self.gram), np.ones(0)
+        self.link: Floats = np.zeros((len(design.contrast),) * 2)
+        self.rates: Floats = np.ones(0)
         shrink = problem.per_row(floor.shrink.astype(np.float64))
         self._counted = 1.0 if terms.bound == "priced" else shrink
         self.gram, self.least = self.gram - refitted * np.eye(len(self.gram)), self.least - refitted
@@ -177,10 +232,11 @@ class KeptGram:
             self.gram = self.gram - restore.T @ WorstGram(cells, whitened)(shares, k) @ restore
             self.least = float(np.linalg.eigvalsh(self.gram).min(initial=1.0))
         if cells and design.recentres and self.least > 1e-6:
-            whitened = design.columns @ inverse_root(self.gram)
+            whitened = design.main @ inverse_root(self.gram)
             exposed = group_leverage(whitened, cells.groups) / np.maximum(cells.sizes, 1)
             self.rates = np.clip(exposed / max(np.quantile(exposed, 0.8), 1e-30), 1, 1e3) ** 0.75
             self.link = design.link(k, 1 / self.rates)
+        self.gram, self.least = design.padded(self.gram, 1.0), min(self.least, 1.0)
 
     @cached_property
     def leverage(self) -> Floats:

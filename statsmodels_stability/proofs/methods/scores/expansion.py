@@ -17,7 +17,8 @@ verdict holds while one vector of `b` and scores is longer than another; see `Ro
    `majorant` linearises, plus the terms that `local_loss` bounds.
 
 The centre `m` is a fractional removal about which all is expanded. It gives `a`, `r`, `ξ`, `σ` and
-the unit vector, and any others would be as valid.
+the unit vector, and any others would be as valid. Where `pieces` widen `X`, the first three stay
+in the true design, whose normal equations hold.
 """
 
 import math
@@ -27,7 +28,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....design.arrays import Floats, row_squares, top_sum
-from ....design.tall import times
+from ....design.tall import side_by_side, times
 from ...certificate import require
 from ...lemmas.local_loss import CellLoss, LocalLoss, linear_loss, tabled_loss
 from ...lemmas.moved_means import MovedMeans
@@ -47,6 +48,8 @@ class Multipliers:
         The rates at which four kinds of product are split into squares.
     kept_share
         The share of `q` that is bounded by the kept Gram matrix itself, and needs no floor.
+    widening
+        How many times the length at the centre `σ` is.
     """
 
     first: float
@@ -59,6 +62,7 @@ class Multipliers:
     drift_balance: float
     kept_share: float
     split: float
+    widening: float = 1.0
 
     def __post_init__(self) -> None:
         ranges = {"correlation": (-0.9999, 0.9999), "twist": (-1e6, 1e6), "kept_share": (0, 1)}
@@ -91,7 +95,7 @@ class NoFloor(Exception):
 class Expansion:
     """Steps 1 and 2, all but `Π`."""
 
-    def __init__(self, floor: KeptGram, centre: Floats, split: float) -> None:
+    def __init__(self, floor: KeptGram, centre: Floats, split: float, widening: float) -> None:
         self.floor, self.design, self.k = floor, floor.design, floor.k
         design, k = floor.design, floor.k
         condition, columns, problem = design.condition, design.columns, design.problem
@@ -99,7 +103,7 @@ class Expansion:
             raise NoFloor
         # The weights `1 - m` that the centre keeps, and not those of a removal.
         kept = problem.per_row(1 - np.clip(centre, 0, 0.999))
-        solve = np.linalg.inv((columns.T * kept) @ columns)
+        solve = design.solver(kept)
         a, r = condition.influence, condition.errors
         self.a = a = a - columns @ (solve @ ((kept * a) @ columns - design.contrast))
         self.r = r = r - columns @ (solve @ ((kept * r) @ columns))
@@ -123,8 +127,9 @@ class Expansion:
             else:
                 whole = clusters.total(weight * a * r) if clusters.whole else sums
                 opposing += float(sums @ whole)
+        self.sigma = 0.0
         if condition.role == "opposes" or not all(condition.supporting):
-            sigma = max(math.sqrt(opposing), 1e-9)
+            self.sigma = sigma = widening * max(math.sqrt(opposing), 1e-9)
             terms.constant -= sigma / 2
             for clusters, weight, _, supports in sides:
                 if not supports:
@@ -156,7 +161,7 @@ class Expansion:
     def _row_weights(self) -> list[Any]:
         """For each clustering, the critical value times each score's correction, at its worst."""
         design, condition = self.design, self.design.condition
-        factors: list[Any] = list(condition.factors(self.k, False))
+        factors: list[Any] = list(design.factors(self.k))
         if not condition.leverage_power:
             return factors
         leverage = row_squares(design.columns)
@@ -226,7 +231,8 @@ class Expansion:
         """The value at `θ = 0` and what each unit takes from it; the slope and what each adds."""
         terms, columns, per_unit = self.terms, self.design.columns, self.design.problem.per_unit
         carried = self._carried(self.mixing(multipliers))
-        rows = np.hstack([columns * side[:, None] for side in carried]) - terms.pull
+        rows = side_by_side(columns, carried)
+        rows -= terms.pull
         still, drift = (0.5 / multipliers.drift_rates @ terms.drift.reshape(2, -1)).reshape(2, -1)
         gains = terms.raw + self.a * terms.value[0] + self.r * terms.value[1]
         return (

@@ -14,6 +14,7 @@ Otherwise `q = <α - t, β - t'>`, and its length is at most `|α - t| |β - t'|
 import numpy as np
 
 from ....design.arrays import Floats
+from ....design.tall import side_by_side, weighted_gram
 from ...lemmas.local_loss import ClusterSquares
 from ...lemmas.moved_means import MovedMeans
 from .design import Clusters, ScoreDesign
@@ -67,7 +68,7 @@ class Inequality:
         self._add_affine_part(clusters, weights)
         if clusters.holds_cells:
             columns = self._design.columns
-            self.cross += (columns.T * np.abs(weights)) @ columns
+            self.cross += weighted_gram(columns, np.abs(weights))
             self.cross_if_kept += float(np.abs(weights).max())
         else:
             self.kept_cross += float(np.abs(weights).max())
@@ -102,24 +103,24 @@ class Inequality:
         """Subtract `price |z|²`, with these row weights."""
         a, r, columns, kept = self._a, self._r, self._design.columns, self._kept
         scores = weights * a * r
-        rows = np.hstack([columns * (weights * r)[:, None], columns * (weights * a)[:, None]])
+        others = np.array([weights * r, weights * a])
         if clusters.whole:
             # |z|² = Σ w (s - Jθ)² over clusters, and Σ w (Jθ)² <= |Jθ|².
-            sums, jacobian = clusters.spread(clusters.total(scores)), clusters.total(rows)
+            sums, jacobian = clusters.spread(clusters.total(scores)), clusters.jacobian(others)
             self.raw -= price * sums * scores
-            self.pull += 2 * price * sums[:, None] * rows
+            self.pull += side_by_side(columns, 2 * price * sums * others)
             self.curvature += price * jacobian.T @ jacobian
             return
         # |z|² = 2 s·z - |s|² + |z - s|² around the centre's scores s. Here z holds the centre's
         # Jacobian J in place of the removal's; the length of the difference is subtracted apart.
-        sums, jacobian = clusters.total(kept * scores), clusters.total(kept[:, None] * rows)
+        sums, jacobian = clusters.total(kept * scores), clusters.jacobian(kept * others)
         self.add_tangent(clusters, -2 * price, weights)
         self.constant += price * float(sums @ sums)
         self._add_drift(clusters, weights)
         # z - s is Σ (m - v) a r - Jθ, plus what the shifts of the cells add.
         main = price * (1 + self._split * (self._design.cells is not None))
-        pull = 2 * main * scores[:, None] * clusters.spread(jacobian)
-        pull -= 2 * price * clusters.spread(sums)[:, None] * rows
+        pull = side_by_side(columns, -2 * price * clusters.spread(sums) * others)
+        pull += clusters.spread(jacobian) * (2 * main * scores)[:, None]
         self.pull += pull
         self.slope -= kept @ pull
         self.curvature += main * jacobian.T @ jacobian

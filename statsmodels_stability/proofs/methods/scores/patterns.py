@@ -198,16 +198,18 @@ class Patterns:
 class PatternExpansion(Expansion):
     """Of the parent's terms, the vectors only guide the multipliers here."""
 
-    def __init__(self, patterns: Patterns, floor: KeptGram, centre: Floats, split: float) -> None:
+    def __init__(
+        self, patterns: Patterns, floor: KeptGram, centre: Floats, split: float, widening: float
+    ) -> None:
         self.patterns, self._split = patterns, split
-        super().__init__(floor, centre, split)
+        super().__init__(floor, centre, split, widening)
 
     @property
     def link(self) -> Floats:
         return 0 * self.floor.link
 
     def subtract_scores(self, clusters: Clusters, weight: Any, price: float) -> None:
-        patterns, terms, columns = self.patterns, self.terms, self.design.columns
+        patterns, terms = self.patterns, self.terms
         self._price = price * weight**2
         terms.cross += weight * patterns.quartic
         terms.cross_if_kept += weight
@@ -218,8 +220,7 @@ class PatternExpansion(Expansion):
             drifts = weight**2 * np.array([patterns.drift(bucket, other) for other in (r, a)])
             self._thinned.append((a, r, drifts))
             self.unit_drift[:, bucket.units] = drifts[:, :, 1 : 1 + bucket.units.shape[1]]
-        rows = np.hstack([columns * v[:, None] for v in (self.r, self.a)])
-        jacobian = clusters.total(rows)
+        jacobian = clusters.jacobian(np.array([self.r, self.a]))
         self._jacobian = clusters.spread(jacobian)
         terms.curvature += self._price * jacobian.T @ jacobian
         terms.pull += 2 * self._price * (self.a * self.r)[:, None] * self._jacobian

@@ -8,19 +8,24 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ....design.arrays import Floats
+from ....design.tall import side_by_side, weighted_gram
+from ....proofs.lemmas.blocks import worst_split
+from ....proofs.lemmas.moved_means import MovedMeans
 from ....proofs.methods.scores.expansion import Expansion, Multipliers
 from ....proofs.methods.scores.patterns import PatternExpansion
 
 # Multipliers are tuned as logarithms, but for the correlation, the twist and the share.
 _LIMITS = np.array([12, 12, 4, 1e5, 6, 6, 6, 6, 8])
+_FIRST = Multipliers(0.6, 0.6, 0, 0, 1, 0.3, 1, 1, 0.1, 1)
 
 
-def _decoded(point: Floats, split: float) -> Multipliers:
+def _decoded(point: Floats, start: Multipliers) -> Multipliers:
     point = np.clip(point, -_LIMITS, _LIMITS)
     first, second = np.exp(point[:2]).tolist()
     balance, cell_split, drift, drift_balance, odds = np.exp(point[4:]).tolist()
     form = first, second, math.tanh(point[2]), float(point[3])
-    return Multipliers(*form, balance, cell_split, drift, drift_balance, odds / (1 + odds), split)
+    rates = balance, cell_split, drift, drift_balance, odds / (1 + odds)
+    return Multipliers(*form, *rates, start.split, start.widening)
 
 
 def _encoded(found: Multipliers) -> Floats:
@@ -54,19 +59,26 @@ def _descend(rating: Callable[[Floats], tuple[float, Floats]], point: Floats, st
     return point
 
 
+def _crowding(expansion: Expansion, start: Multipliers, vectors: Floats, moved: Floats) -> float:
+    """How much more the cell means move if a set crowds into few cells than if it is spread."""
+    atoms, mixed = expansion.design.cells, np.hstack([np.eye(2), expansion.mixing(start)])
+    assert atoms
+    means = MovedMeans(atoms, expansion.design.root, (mixed @ vectors).T, expansion.k)
+    pairs = zip(atoms.buckets, means.tables, strict=True)
+    tables = [expansion.floor.rates[cells, None] * table.sum(axis=0) for (cells, _), table in pairs]
+    crowded, spread = worst_split(tables, expansion.k), float(np.sum(mixed @ moved * mixed))
+    return max(1.0, 0.5 * crowded / spread) if spread > 0 and crowded < np.inf else 1.0
+
+
 class MultiplierTuning:
     """Rates multipliers by the quadratic loss that they would leave under fixed weights."""
 
     def __init__(self, expansion: Expansion, centre: Floats, weights: Floats) -> None:
         self._expansion, self._centre, self._weights = expansion, centre, weights
 
-    def feasible(self, start: Multipliers | None, split: float) -> Multipliers:
+    def feasible(self, start: Multipliers | None, split: float, widening: float) -> Multipliers:
         """`start`, made steeper if its curvature is not comfortably positive."""
-        found = (
-            replace(start, split=split)
-            if start
-            else Multipliers(0.6, 0.6, 0, 0, 1, 0.3, 1, 1, 0.1, split)
-        )
+        found = replace(start or _FIRST, split=split, widening=widening)
         for _ in range(60):
             try:
                 np.linalg.cholesky(self._expansion.hessian(found, 0.9))
@@ -86,12 +98,15 @@ class MultiplierTuning:
         if not width:
             return start
         vectors = np.array([*terms.carried, expansion.a, expansion.r])
-        rows = np.hstack([columns * vector[:, None] for vector in vectors])
+        rows = side_by_side(columns, vectors)
         rows[:, : 2 * width] -= terms.pull
         rows = problem.per_unit(rows)
-        moments = (rows.T * (self._centre if typical else free / self._weights)) @ rows
+        moments = weighted_gram(rows, self._centre if typical else free / self._weights)
         spread = self._centre * (1 - self._centre) + 1e-2 * expansion.k / len(free)
         reach = 0.5 if typical else float((spread * free) @ self._weights) / 4
+        # The constant multipliers cannot cancel the slope along the pieces.
+        leftover = np.r_[terms.slope, design.contrast, np.zeros(width)] - (1 - self._centre) @ rows
+        leftover *= bool(design.rare)
         moved, removed = np.zeros((4, 4)), problem.per_row(self._centre)
         if isinstance(expansion, PatternExpansion):
             drift = expansion.unit_drift @ self._centre
@@ -101,6 +116,7 @@ class MultiplierTuning:
                 rates = expansion.floor.rates / problem.controls.basis.mass
                 shares = design.root**2 * design.cells.groups.spread(rates)
                 moved = 4 * (vectors * removed * shares) @ vectors.T
+                moved *= 1 if typical else _crowding(expansion, start, vectors, moved)
         identity = np.eye(width)[None, :, None, :]
         parts = np.array(
             [0.97 * expansion.floor.gram, terms.cross, terms.drift_metric, expansion.link]
@@ -108,7 +124,7 @@ class MultiplierTuning:
 
         def rating(point: Floats) -> tuple[float, Floats]:
             """The logarithm of the loss, and its gradient."""
-            trial = _decoded(point, start.split)
+            trial = _decoded(point, start)
             factor, failed = lapack.dpotrf(expansion.hessian(trial, 0.97), lower=1)
             if failed:
                 return np.inf, point
@@ -125,12 +141,16 @@ class MultiplierTuning:
                 trial.cell_split * np.sum(mixed @ moved * mixed),
                 0.5 * drift / trial.drift_rates,
             )
-            value = reach * norm + cells + drifts.sum()
+            offset = whitened @ leftover / 2
+            value = reach * norm + offset @ offset + cells + drifts.sum()
 
             pulled = reach * inverse.T @ along
-            by_hessian = (pulled @ matrix @ inverse).reshape(2, width, 2, width)
+            step = offset @ inverse
+            by_hessian = pulled @ matrix @ inverse + np.outer(step, step)
+            by_hessian = by_hessian.reshape(2, width, 2, width)
             gram, cross, metric, link = np.einsum("aibj,cij->cab", by_hessian, parts)
-            by_mixing = 2 * np.einsum("aibi->ab", (pulled @ carried).reshape(2, width, 4, width))
+            by_mixing = 2 * pulled @ carried + np.outer(step, leftover)
+            by_mixing = np.einsum("aibi->ab", by_mixing.reshape(2, width, 4, width))
             by_mixing = (by_mixing + 2 * trial.cell_split * mixed @ moved)[:, 2:]
             by_form, share, rates = (
                 (by_mixing - gram) * trial.form,
@@ -157,4 +177,4 @@ class MultiplierTuning:
             ]
             return math.log(max(value, 1e-300)), np.array(slope) / value
 
-        return _decoded(_descend(rating, _encoded(start), steps), start.split)
+        return _decoded(_descend(rating, _encoded(start), steps), start)

@@ -1,35 +1,44 @@
 """Search for a certificate that a robust or cluster test keeps its verdict."""
 
+import contextlib
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ....design.arrays import Floats, Ints, row_squares
+from ....design.arrays import Floats, Ints, row_squares, top_sum
 from ....design.controls.local_columns import split_local
 from ....design.problem import Problem
 from ....proofs.certificate import InvalidCertificate
 from ....proofs.conditions import Condition, Determinant, RobustTest
 from ....proofs.lemmas.blocks import Atoms
-from ....proofs.lemmas.layout import can_write_out
+from ....proofs.lemmas.layout import can_write_out, rare_directions
 from ....proofs.methods.scores.certificate import Scores, expand, score_slack
 from ....proofs.methods.scores.design import KeptGram, ScoreDesign
 from ....proofs.methods.scores.expansion import Expansion, Multipliers, NoFloor, ScoreLoss
 from ....proofs.methods.scores.patterns import PatternExpansion, Patterns, count_entries
+from ....proofs.methods.scores.pieces import MOST_PIECES, supports
 from ..shared.climb import Climb, full_margin
 from ..shared.floors import FloorLadder, floor_terms
 from ..shared.majorants import Majorant
 from .multipliers import MultiplierTuning
 
 _ROUNDS = 5
+# Rounds that cost more than this are fewer, and each tunes the multipliers.
+_DEAR_ROUND = 5e7
 _MAJORANT_STEPS = 5
 
 
 MOST_ROWS_FOR_RIVAL = 6
 
 MOST_PATTERN_ENTRIES = 4e6
+
+
+# The arguments of `ScoreDesign` after the condition.
+_Kind = tuple[bool, bool, int]
 
 
 class ScoresSearch(Climb):
@@ -45,9 +54,9 @@ class ScoresSearch(Climb):
             condition = RobustTest.of_product(condition)
         assert isinstance(condition, RobustTest)
         self._condition = condition
-        self._designs: dict[tuple[bool, bool], tuple[ScoreDesign, FloorLadder]] = {}
+        self._designs: dict[_Kind, tuple[ScoreDesign, FloorLadder]] = {}
         # Those of a search on the same problem, whose floors can serve again.
-        self._earlier: dict[tuple[bool, bool], tuple[ScoreDesign, FloorLadder]] = {}
+        self._earlier: dict[_Kind, tuple[ScoreDesign, FloorLadder]] = {}
         self.centre: Floats = np.zeros(condition.problem.n_units)
         self.multipliers: Multipliers | None = None
         self._majorant: Majorant | None = None
@@ -55,7 +64,10 @@ class ScoresSearch(Climb):
         # The share of the margin that the best certificate uses.
         self._last_used = 1.0
         self._latest: tuple[KeptGram, Patterns | None, float] | None = None
-        self.split, self.slack_share, self.rung_offset = 1.0, 0.8, 0
+        self.split, self.slack_share, self.rung_offset = 0.5, 0.8, 0
+        self.boldness = 0.5
+        # The fewest directions that could not be set aside.
+        self._too_rare = math.inf
 
     @classmethod
     def leads(cls, condition: Condition) -> float:
@@ -78,13 +90,15 @@ class ScoresSearch(Climb):
         if isinstance(other, ScoresSearch):
             self.centre, self.multipliers = other.centre[positions], other.multipliers
             self.split, self.slack_share = other.split, other.slack_share
+            self.boldness = other.boldness
             self._earlier = other._designs if other._problem is self._problem else {}
 
     def steps(self) -> Iterator[float]:
-        k = math.ceil(min(0.6 * self._highest, self._first_guess()))
-        k = self._certified + 1 if self._certified else k
-        if self._certified > 5 and len(self._problem.y) > 10_000:  # Too dear to creep up.
-            k = math.ceil(1.8 * k)
+        k = math.ceil(0.6 * self._highest)
+        if len(self._problem.y) > 10_000:  # Too dear to creep up, or to start far too high.
+            k = max(min(k, self._floored(k) // 2), math.ceil(1.8 * self._certified), 1)
+        else:
+            k = self._certified + 1 if self._certified else min(k, max(2, 3 * self._floored(1)))
         while self._certified < self._highest:
             k = yield from self._climb(k, 150)
             if self._certified >= self._highest:
@@ -99,11 +113,10 @@ class ScoresSearch(Climb):
                 return
             k = math.ceil(k / math.sqrt(min(max(used, 0.5), 1.0)))
 
-    def _first_guess(self) -> float:
-        """A count whose leverages leave a floor."""
-        design = self._design(1)[0]
-        leverage = np.sort(self._problem.per_unit(row_squares(design.columns)))[::-1]
-        return max(2, 3 * int(np.searchsorted(np.cumsum(leverage), 1.0)))
+    def _floored(self, k: int) -> int:
+        """How many units' leverages leave a floor, in the design for `k`."""
+        leverage = np.sort(self._problem.per_unit(row_squares(self._design(k)[0].main)))[::-1]
+        return int(np.searchsorted(np.cumsum(leverage), 1.0))
 
     def retune(self, k: int) -> Generator[float, None, float]:
         best = yield from self.attempt(k)
@@ -115,6 +128,8 @@ class ScoresSearch(Climb):
                 ("slack_share", lambda x: max(0.6 * x, 0.15)),
                 ("slack_share", lambda x: min(x / 0.8, 1)),
             ]
+        if self._widening(k) > 1.2:
+            moves += [("boldness", lambda x: min(2.5 * x, 4)), ("boldness", lambda x: x / 4)]
         rungs = [("rung_offset", lambda x: x + 2), ("rung_offset", lambda x: x - 2)]
         # Where one more unit takes most of the margin, it is the floor that gave way.
         moves = [*rungs[::-1], *moves] if k > 3 and self._last_used < 0.5 else [*moves, *rungs]
@@ -147,20 +162,64 @@ class ScoresSearch(Climb):
             ample = block.count <= 60 and Atoms(problem, block).sizes.min() > 3 * k
             divides = condition.leverage_power and not condition.supporting[0]
             absorbed = not (divides or (ample and not nested))
-        listed = self._built(absorbed, True)
+        if rare := self._rare(k, absorbed):
+            with contextlib.suppress(InvalidCertificate):
+                return self._built(absorbed, False, rare)
+            self._too_rare = rare
+        listed = self._built(absorbed, True, 0)
         if not listed[0].local.size or count_entries(listed[0], k) <= MOST_PATTERN_ENTRIES:
             return listed
-        return self._built(absorbed, False)
+        return self._built(absorbed, False, 0)
 
-    def _built(self, absorbed: bool, listed: bool) -> tuple[ScoreDesign, FloorLadder]:
-        if (absorbed, listed) not in self._designs:
-            design = ScoreDesign(self._condition, absorbed, listed)
-            earlier, ladder = self._earlier.get((absorbed, listed), (None, None))
+    @cached_property
+    def _holders(self) -> Ints:
+        """For each rare direction, the units that it touches, or all if one is protected."""
+        problem = self._problem
+        directions, sizes = rare_directions(problem)
+        exposed = [problem.droppable[problem.unit_of_row[d.rows]].all() for d in directions]
+        return np.where(exposed, sizes, problem.n_units)
+
+    def _rare(self, k: int, absorbed: bool) -> int:
+        """How many directions to set aside: those that `k` units can empty, or nearly so."""
+        problem, holders = self._problem, self._holders
+        needed = int(np.flatnonzero(holders <= k + 1).max(initial=-1)) + 1
+        if not needed or self._condition.leverage_power:
+            return 0
+        moving = absorbed and bool(problem.controls.block) and not problem.nests_block
+        if moving and (problem.units or self._built(absorbed, True, 0)[0].local.size):
+            return 0
+        wanted = int(np.flatnonzero(holders <= 2 * k + 3).max()) + 1
+        # A piece costs about as much of the margin as a typical row.
+        room = min(MOST_PIECES, 0.5 * len(problem.y) * full_margin(self._condition, k))
+        for rare in (wanted, needed):
+            if rare < self._too_rare and len(supports(problem, rare, moving)) <= room:
+                return rare
+        return 0
+
+    def _built(self, *kind: Any) -> tuple[ScoreDesign, FloorLadder]:
+        if kind not in self._designs:
+            design = ScoreDesign(self._condition, *kind)
+            earlier, ladder = self._earlier.get(kind, (None, None))
             if not (earlier and ladder and np.array_equal(earlier.columns, design.columns)):
                 importance = self._condition.influence**2 + self._condition.errors**2
                 ladder = FloorLadder(design.layout, importance)
-            self._designs[absorbed, listed] = design, ladder
-        return self._designs[absorbed, listed]
+            self._designs[kind] = design, ladder
+        return self._designs[kind]
+
+    def _widening(self, k: int) -> float:
+        """Where the certificate barely holds, all that the first order leaves of the margin goes to
+        further terms. About the share `boldness` of those shrinks as `σ` widens."""
+        test, full = self._condition, full_margin(self._condition, k)
+        estimate = float(test.influence @ test.outcome)
+        if test.role != "supports" or not 0 < full < 0.999 * estimate:
+            return 1.0
+        first_order = top_sum(self._problem.per_unit(test.influence * test.outcome), k)
+        sigma, widening = estimate - full, 1.0
+        for _ in range(8):
+            left = full - first_order - sigma * (widening + 1 / widening - 2) / 2
+            best = math.sqrt(1 + 2 * self.boldness * max(left, 0) * widening / sigma)
+            widening = min((widening + best) / 2, 100.0)
+        return widening
 
     def attempt(self, k: int, quick: bool = False) -> Generator[float, None, float]:
         self.last = self.screen = None
@@ -181,12 +240,14 @@ class ScoresSearch(Climb):
             return
         (gram, patterns, work), centre, split = self._latest, self.last.centre / 2, 0.15
         split = split if patterns else self.split
-        expansion = expand(gram, patterns, centre.astype(np.float64), split)
+        expansion = expand(gram, patterns, centre.astype(np.float64), split, 1.0)
         tuning = MultiplierTuning(expansion, self.centre, np.ones(len(centre)))
-        found = tuning.improved(tuning.feasible(self.last.multipliers, split), 12, typical=True)
+        found = tuning.improved(
+            tuning.feasible(self.last.multipliers, split, 1.0), 12, typical=True
+        )
         self.last = replace(self.last, centre=centre, multipliers=found)
         self.screen = score_slack(expansion, self.last)[1]
-        yield work + multiplier_tuning(len(gram.gram))
+        yield work + multiplier_tuning(self._problem, len(gram.gram))
 
     def _attempt(self, k: int, rounds: int) -> Generator[float, None, float]:
         problem, (design, ladder) = self._problem, self._design(k)
@@ -198,7 +259,7 @@ class ScoresSearch(Climb):
         gram = KeptGram(design, floor, terms, k, patterns.refitted if patterns else 0.0)
         yield ladder.work
         ladder.work = 0.0
-        if not gram.least > 1e-6 or free.sum() <= 1:
+        if not (gram.least > 1e-6 and np.isfinite(design.factors(k)).all()) or free.sum() <= 1:
             return np.inf
 
         centre = self.centre * min(1, k / max(self.centre.sum(), 1e-9)) * free
@@ -206,27 +267,31 @@ class ScoresSearch(Climb):
         share = min(1.0, self.slack_share * (1 if design.cells else 1.25))
         round_work = score_round(problem, width, self._has_local_terms(k), bool(design.cells))
         round_work += pattern_round(entries, len(patterns.buckets)) if patterns else 0
-        self._latest = gram, patterns, round_work
+        self._latest, widening = (gram, patterns, round_work), self._widening(k)
+        tuned = {(rounds + 1) // 2, 1 if self.multipliers is None else -1}
+        if round_work > _DEAR_ROUND:
+            rounds = 2 if self.multipliers else 3
+            tuned = set(range(1, rounds + 1))
         for done in range(rounds + 1):
             centre = centre.astype(np.float32).astype(np.float64)
-            expansion = expand(gram, patterns, centre, self.split)
+            expansion = expand(gram, patterns, centre, self.split, widening)
             yield round_work
             if not np.isfinite(expansion.terms.curvature).all():
                 return np.inf
             tuning = MultiplierTuning(expansion, centre, weights)
-            multipliers = tuning.feasible(multipliers, self.split)
-            if done == (rounds + 1) // 2 or (done == 1 and self.multipliers is None):
+            multipliers = tuning.feasible(multipliers, self.split, widening)
+            if done in tuned:
                 multipliers = tuning.improved(multipliers, 12)
-                yield multiplier_tuning(width)
+                yield multiplier_tuning(problem, width)
             loss = expansion.loss(multipliers)
             if loss is None:
                 return np.inf
             vectors = loss.vectors if free.all() else np.asfortranarray(loss.vectors[free])
             linear = loss.linear + _mean_field(expansion, loss, multipliers, centre)
             linear = linear[free] + vectors @ (2 * loss.offset)
-            if majorant is None:
+            if majorant is None or done in tuned:  # Tuning changes the vectors' axes.
                 count, start = min(k, len(linear) - 1), centre[free] if centre.any() else None
-                majorant = Majorant(vectors, linear, count, self._majorant, start)
+                majorant = Majorant(vectors, linear, count, majorant or self._majorant, start)
             for _ in range(_MAJORANT_STEPS):
                 majorant.centre = centre[free] if centre.any() else majorant.centre
                 majorant.step(vectors, linear, share)
@@ -247,6 +312,7 @@ class ScoresSearch(Climb):
             multipliers,
             centre.astype(np.float32),
             scaled,
+            design.rare or None,
         )
         self.last_done = floor
         slack, self.screen = score_slack(expansion, self.last)
@@ -289,7 +355,7 @@ def _mean_field(
 
 
 def score_round(problem: Problem, width: int, local: bool, cells: bool) -> float:
-    each = 100 + (40 + 30 * local + 30 * cells) * width + width**2 / 2 + 150 * local + 1500 * cells
+    each = 100 + (35 + 20 * local + 20 * cells) * width + width**2 / 2 + 150 * local + 1000 * cells
     return 1e6 + 5e5 * local + 3e6 * cells + len(problem.y) * each + 40 * width**3
 
 
@@ -297,8 +363,8 @@ def pattern_round(entries: float, n_buckets: int) -> float:
     return 1e6 * n_buckets + 15 * entries
 
 
-def multiplier_tuning(width: int) -> float:
-    return 15 * (2e5 + 12 * width**3)
+def multiplier_tuning(problem: Problem, width: int) -> float:
+    return 15 * (2e5 + 8 * width**3) + len(problem.y) * width * (12 + width / 2)
 
 
 def score_tables(problem: Problem, local: bool) -> float:
