@@ -1,5 +1,6 @@
 """The shortcuts of the Gram floors, each against the plain computation."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -54,3 +55,29 @@ def test_a_price_means_the_same_in_any_basis():
     turned = Floor(of_columns(floor.layout.problem, vectors @ turn, None), floor.shrink)
     expected = turn.T @ terms.matrix(floor, 10) @ turn
     assert terms.matrix(turned, 10) == pytest.approx(expected, abs=1e-9)
+
+
+def floor_gap(kind, bound, grouped, inflate=1.0):
+    """The least eigenvalue, over every pair of units, of the kept Gram matrix less the floor."""
+    y, X = awkward(kind, 2, 60)
+    X = np.column_stack([X, np.arange(60) % 7 == 0])
+    problem = sign_target(y, X, groups=np.arange(60) // 2 if grouped else None).problem
+    shrink = np.random.default_rng(0).uniform(0.9, 1, problem.n_units).astype(np.float32)
+    floor = Floor(enlarged(problem), shrink, skew=0.5)
+    terms = floor_terms(floor, bound, 2, 0, 1)
+    matrix = inflate * terms.matrix(checked_floor(floor.layout, terms, 2), 2)
+    pairs = itertools.combinations(range(problem.n_units), 2)
+    kept = np.array([problem.per_row(problem.kept(list(pair))) for pair in pairs])
+    grams = np.einsum("si,ij,ik->sjk", kept, floor.vectors, floor.vectors)
+    return np.linalg.eigvalsh(grams - matrix).min()
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("bound", ["leverage", "pairs"])
+@pytest.mark.parametrize("kind", ["ties", "duplicates", "leverage", "wild scales", "collinear"])
+def test_a_skewed_floor_lies_under_every_kept_gram_matrix(kind, bound, grouped):
+    assert floor_gap(kind, bound, grouped) > -1e-12
+
+
+def test_an_inflated_floor_is_caught():
+    assert floor_gap("ties", "pairs", False, inflate=1.2) < 0

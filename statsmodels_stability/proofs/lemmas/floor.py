@@ -11,6 +11,9 @@ quartic
 pairs
     `|D|_F² = Σ v_i v_j (f_i·f_j)²` is at most the top `k` of the rows' top-`k` sums.
 
+A rare dummy would so weaken every direction. With a `skew`, the rows are whitened by another metric
+`N`, which is larger where leverage is high. Then the first and third bounds give `M - φN`.
+
 `priced_floor` is a fourth, for groups. With groups, a unit's `f f'` is summed over its rows.
 Moving a cell's means takes more from the Gram matrix:
 at most the dropped share of its weight times the cell's own Gram matrix, at the rate
@@ -50,11 +53,14 @@ class GramFloor:
     stretch: Floats
     priced: Floats
     price: Floats | None = None
+    skew: float = 0.0
 
     def __post_init__(self) -> None:
         if self.price is not None:
             require_reals("price", self.price, 2, -1e3, 1e3)
         require(isinstance(self.bound, str) and self.bound in FLOORS, "it names no Gram floor")
+        require_reals("skew", self.skew, 0, 0, 1)
+        require(not (self.skew and self.bound == "quartic"), "the quartic floor takes no `skew`")
         require_reals("shrink", self.shrink, 1, 0, 1)
         require_reals("radius", self.radius, 0, 1e-30)
         require_reals("share", self.share, 0, 0)
@@ -68,7 +74,7 @@ class GramFloor:
             if self.price is None:
                 raise InvalidCertificate("a priced floor needs a `price`")
             return floor.priced(k, self.price).floor
-        matrix, basis = (1 - self.share) * floor.matrix, floor.layout.basis
+        matrix, basis = floor.matrix - self.share * floor.metric, floor.layout.basis
         if basis.block and floor.layout.partial:
             exposed = np.minimum(1, k * basis.block.largest(basis.root**2) / basis.mass)
             charged = cell_rates(self.stretch) * (1 - self.priced.astype(np.float64))
@@ -133,7 +139,7 @@ def checked_floor(layout: Layout, terms: GramFloor, k: int, done: Any = None) ->
         )
         features = count * width**2 if layout.problem.units else 0
         require(small and features <= 2e7, f"the problem is too large for the {terms.bound} floor")
-    floor = Floor(layout, terms.shrink)
+    floor = Floor(layout, terms.shrink, terms.skew)
     if not floor.least_variance > 1e-12:
         return None
     floor.reuse(done)
@@ -144,10 +150,10 @@ def checked_floor(layout: Layout, terms: GramFloor, k: int, done: Any = None) ->
 
 
 class Floor:
-    """The Gram floors that one choice of `shrink` gives, for every `k`."""
+    """The Gram floors that one choice of `shrink` and `skew` gives, for every `k`."""
 
-    def __init__(self, layout: Layout, shrink: Floats) -> None:
-        self.layout, self.shrink = layout, shrink
+    def __init__(self, layout: Layout, shrink: Floats, skew: float = 0.0) -> None:
+        self.layout, self.shrink, self.skew = layout, shrink, skew
         problem, vectors = layout.problem, layout.basis.vectors
         weights = problem.per_row(shrink.astype(np.float64))
         if groups := layout.recentred:
@@ -168,10 +174,24 @@ class Floor:
         variances, axes = np.linalg.eigh(self.matrix)
         self.least_variance = float(variances.min(initial=1.0))
         self.inverse_root = axes / np.sqrt(np.maximum(variances, 1e-30))
-        self._is_plain = few and not len(shrunk)
+        self._is_plain = few and not len(shrunk) and not skew
+        self.metric = self.matrix
+        if skew:
+            self._lean(weights)
         # By count, what `group_grams` gave for the price that a search chose.
         self.trials: dict[int, Trial] = {}
         self.known_sums: RowSums | None = None
+
+    def _lean(self, weights: Floats) -> None:
+        """Take for `N` a power of the Gram matrix in which each unit counts by its leverage."""
+        problem, root = self.layout.problem, self.inverse_root
+        leverage = problem.per_unit(weights * mapped_squares(self.vectors, root))
+        counts = weights * problem.per_row(leverage * problem.droppable)
+        sizes, axes = np.linalg.eigh(root.T @ weighted_gram(self.vectors, counts) @ root)
+        sizes = np.clip(ratio(sizes, sizes.max(initial=0.0)), 1e-3, 1) ** self.skew
+        self.inverse_root = root @ axes / np.sqrt(sizes)
+        restore = self.matrix @ root @ axes * np.sqrt(sizes)
+        self.metric = restore @ restore.T
 
     @cached_property
     def unshrunk_leverage(self) -> Floats:

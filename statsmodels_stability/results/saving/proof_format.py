@@ -88,6 +88,7 @@ def _encode(certificate: Certificate) -> dict[str, Any]:
     if floor:
         saved |= zip(_FLOOR_KEYS, vars(floor).values(), strict=False)
         saved |= {} if floor.price is None else {"price": floor.price}
+        saved |= {"skew": floor.skew} if floor.skew else {}
     return saved
 
 
@@ -116,4 +117,4 @@ def _floor(saved: dict[str, Any]) -> GramFloor:
         from ...proofs.legacy.unpriced_floor import UnpricedFloor
 
         return UnpricedFloor(*values)
-    return GramFloor(*values)
+    return GramFloor(*values, skew=saved.get("skew", 0.0))

@@ -252,7 +252,8 @@ class ScoresSearch(Climb):
     def _attempt(self, k: int, rounds: int) -> Generator[float, None, float]:
         problem, (design, ladder) = self._problem, self._design(k)
         free, width = problem.droppable, design.columns.shape[1]
-        floor, method = ladder.best(k, problem.n_units <= max(6000, 300 * width), self.rung_offset)
+        pairs = problem.n_units <= max(6000, 300 * width)
+        floor, method = ladder.best(k, pairs, self.rung_offset, skewed=True)
         terms = floor_terms(floor, method, k, 0, 1)
         entries = count_entries(design, k)
         patterns = Patterns(design, k) if entries <= MOST_PATTERN_ENTRIES else None

@@ -22,6 +22,7 @@ from ....proofs.lemmas.priced_floor import Trial, can_price
 
 _SAMPLED_UNITS = 96
 _ROUGH_SHARE = 0.2
+_SKEWS = (0.25, 0.5)
 
 
 MOST_UNITS_FOR_FRESH_FLOORS = 2000
@@ -84,7 +85,9 @@ def floor_terms(
     if not share < 1e30:  # A floor so degenerate that it is no floor.
         radius, share, stretch, priced = 1.0, 1e30, np.ones_like(stretch), np.ones_like(priced)
     price = best_price(floor, k).factor if method == "priced" else None
-    return GramFloor(floor.shrink, method, min(radius, 1e30), share, stretch, priced, price)
+    return GramFloor(
+        floor.shrink, method, min(radius, 1e30), share, stretch, priced, price, floor.skew
+    )
 
 
 def best_price(floor: Floor, k: int) -> Trial:
@@ -118,6 +121,7 @@ class FloorLadder:
         self._row_importance = importance
         self._plain = RatedFloor(layout, np.ones(self._count, dtype=np.float32))
         self._rungs: dict[int, RatedFloor] = {}
+        self._skews: dict[tuple[RatedFloor, float], RatedFloor] = {}
         # It pays only where a typical group spreads over several directions.
         spread = self._width / max(float(self._plain.rough_leverage.sum()), 1e-30)
         self._pricing = bool(spread > 1.3)
@@ -138,7 +142,9 @@ class FloorLadder:
         shrink = cap / np.maximum(self._plain.rough_leverage, cap)
         return RatedFloor(self._layout, np.fmax(shrink, 1e-30).astype(np.float32)), "leverage"
 
-    def best(self, k: int, pairs: bool, offset: int) -> tuple[RatedFloor, str]:
+    def best(
+        self, k: int, pairs: bool, offset: int, skewed: bool = False
+    ) -> tuple[RatedFloor, str]:
         """A good floor against `k` units, and the method for it.
 
         Rungs are rated by a rough measure; `offset` moves that many from the best rated.
@@ -157,9 +163,28 @@ class FloorLadder:
             floor, method = self._rung(rung + offset), cost[rung][1]
             if self._prices_better(floor, k, cost[rung][0]):
                 method = "priced"
+            elif skewed and not offset:
+                floor, method = self._skewed(floor, method, methods, k, cost[rung][0])
         if method == "pairs" and (floor, method) not in self._paid:
             self._paid.add((floor, method))
             self.work += self._pairs_work(self._count)
+        return floor, method
+
+    def _skewed(
+        self, start: RatedFloor, method: str, methods: list[str], k: int, rating: float
+    ) -> tuple[RatedFloor, str]:
+        """The floor with the best skew, where it gives up enough for that to matter."""
+        floor, methods = start, [name for name in methods if name != "quartic"]
+        if self._width < 2 or self._estimate(start, method, k) < 0.25:
+            return floor, method
+        for skew in _SKEWS:
+            if (start, skew) not in self._skews:
+                self._skews[start, skew] = RatedFloor(self._layout, start.shrink, skew)
+                self.work += 2 * self._pass_work
+            trial, name = self._rate(self._skews[start, skew], methods, k)
+            if not trial < 0.97 * rating:
+                break
+            floor, method, rating = self._skews[start, skew], name, trial
         return floor, method
 
     def _prices_better(self, floor: RatedFloor, k: int, rival: float) -> bool:
@@ -191,10 +216,11 @@ class FloorLadder:
     def _rate(self, floor: RatedFloor, methods: list[str], k: int) -> tuple[float, str]:
         """How much the floor would magnify the loss, and its best method."""
         share, method = min((self._estimate(floor, method, k), method) for method in methods)
-        if share >= 1 or floor.least_variance < 1e-6:
+        root = floor.inverse_root
+        room = np.einsum("ij,ij->j", root, floor.matrix @ root) - share  # It is diagonal here.
+        if not room.min(initial=1.0) > 0 or floor.least_variance < 1e-6:
             return np.inf, method
-        size = np.trace(floor.inverse_root.T @ self._importance @ floor.inverse_root)
-        return float(size) / (1 - share), method
+        return float(np.einsum("ij,ij->j", root, self._importance @ root) @ (1 / room)), method
 
     def _estimate(self, floor: RatedFloor, method: str, k: int) -> float:
         self.work += floor_share(self._layout.problem)
@@ -236,7 +262,8 @@ class FloorLadder:
 def floor_pass(problem: Problem, width: int) -> float:
     work = 1e5 + len(problem.y) * (20 + 4 * width + width**2 / 5) + (100 * width**2 + width**3)
     if problem.units:
-        work += 1e5 * len(set(problem.units.sizes)) + problem.n_units * 60 * width**2
+        small = np.minimum(problem.units.sizes, width)
+        work += 1e5 * len(set(problem.units.sizes)) + 60.0 * width * float(small.sum())
     return work
 
 
