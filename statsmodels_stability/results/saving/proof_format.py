@@ -117,4 +117,5 @@ def _floor(saved: dict[str, Any]) -> GramFloor:
         from ...proofs.legacy.unpriced_floor import UnpricedFloor
 
         return UnpricedFloor(*values)
-    return GramFloor(*values, skew=saved.get("skew", 0.0))
+    values.append(saved.get("skew", 0.0))
+    return GramFloor(*values)
