@@ -25,12 +25,14 @@ from ..lemmas.floor import Floor, GramFloor, checked_floor, safe_floor
 from ..lemmas.layout import Layout, enlarged
 from ..lemmas.polarisation import inverse_root
 
-# The values of ω that a pass tries, as multiples of each direction's best so far.
+# The values of ω that a direction's first pass tries, as multiples of a rough guess.
 _FIRST_FACTORS = (0.05, 0.2, 0.6, 2.0)
-_FACTORS = (1.0, 1.8, 0.6)
+# The range of the logarithm of the steps that ω then takes, down the slope of its bound.
+_LEAST_STEP, _MOST_STEP = 0.05, 0.6
+_ENTRIES_A_BATCH = 40_000
 _MOST_ROWS_ONE_BY_ONE = 600
 _LARGEST_DESIGN = 5e6
-PAIR_WORK = 35
+ENTRY_WORK = 5.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +90,8 @@ class Narrowing:
         placed = vectors.T @ (span.recoded * span.root[:, None])
         self._axes = np.linalg.qr(placed[:, independent_columns(placed)], mode="complete")[0]
         self.controls = vectors @ self._axes
-        self._axis_multipliers = np.zeros((2, vectors.shape[1]))
-        self._row_multipliers = np.zeros((2, len(vectors)))
+        self._axis_tuning = np.zeros((2, 2 * vectors.shape[1]))
+        self._row_tuning = np.zeros((2, 2, len(vectors)))
         self.x, self.y = condition.left[:, 0], condition.right[:, 0]
         self.rounding = condition.rounding + self._layout.rounding
         self.margin = float(self.x @ self.y)
@@ -100,12 +102,12 @@ class Narrowing:
         self.state = "unbounded"
 
     def steps(self, least_gain: float = 0.02, done: Any = None) -> Iterator[float]:
-        """Narrow the boxes until a pass gains too little, and yield the work."""
+        """Narrow the boxes until two passes gain too little, and yield the work."""
         self._start(done)
-        width = np.inf
+        widths = [np.inf, np.inf]
         while self.state == "open":
-            before, width = width, float((self.high - self.low).sum())
-            if not width < (1 - least_gain) * before:
+            widths.append(float((self.high - self.low).sum()))
+            if not widths[-1] < (1 - least_gain) ** 2 * widths[-3]:
                 return
             yield from self._narrow()
             self._fix_rows()
@@ -136,55 +138,71 @@ class Narrowing:
             self.margin -= self.rounding
             self.state = "open"
 
-    def _most(self, directions: Floats, multipliers: Floats) -> Floats:
-        """Bound `e·λ` for each row `e` of `directions`. Improves their `ω` in place."""
-        order = np.argsort(~self.forced, kind="stable")
-        x, n_forced = self.x[self.rows[order]], int(self.forced.sum())
-        low, high = self.low[order], self.high[order]
-        pulls = directions @ (
-            self._listed_controls[:, order] if n_forced else self._listed_controls
-        )
-        first = ~(multipliers > 0)
-        if first.any():
-            multipliers[first] = np.abs(pulls[first]).max(axis=1) / max(np.abs(x).max(), 1e-150)
-        best = np.full(len(directions), np.inf)
-        for trial in np.outer(_FIRST_FACTORS if first.any() else _FACTORS, multipliers):
-            terms = np.multiply.outer(trial, x)
-            terms -= pulls
-            at_low = terms * low
-            terms *= high
-            np.maximum(terms, at_low, out=terms)
-            total = terms[:, :n_forced].sum(axis=1) - trial * self.margin
-            optional, passed = terms[:, n_forced:], max(0, len(x) - self.k)
-            if 0 < passed < optional.shape[1]:
-                optional.partition(passed, axis=1)
-            total += np.maximum(optional[:, passed:], 0).sum(axis=1)
-            multipliers[total < best] = trial[total < best]
-            best = np.minimum(best, total)
-        return best + self.rounding * np.sqrt(row_squares(directions))
+    def _most(self, directions: Floats, tuning: Floats) -> tuple[Floats, float]:
+        """Bounds on `e·λ` for the rows `e` of `directions`, and the work.
+
+        `tuning` has each one's `ω` and last step, and is moved on.
+        """
+        (omega, step), x, passes = tuning, self._listed[0], 1
+        if (first := ~(omega > 0)).any():
+            pulls = np.abs(directions[first] @ self._listed[1:]).max(axis=1)
+            trials = np.outer(_FIRST_FACTORS, pulls / max(np.abs(x).max(), 1e-150))
+            bounds = [self._bound(directions[first], trial)[0] for trial in trials]
+            omega[first] = trials[np.argmin(bounds, axis=0), np.arange(len(pulls))]
+            step[first], passes = _MOST_STEP, 1 + len(trials) * first.mean()
+        bound, slope = self._bound(directions, omega)
+        size = np.abs(step) * np.where(step * slope < 0, 1.3, 0.5)
+        step[:] = np.copysign(size.clip(_LEAST_STEP, _MOST_STEP), -slope)
+        omega *= np.exp(step)
+        work = passes * (1e5 + 3 * self._listed.size + ENTRY_WORK * len(directions) * len(x))
+        return bound + self.rounding * np.sqrt(row_squares(directions)), work
+
+    def _bound(self, directions: Floats, omega: Floats) -> tuple[Floats, Floats]:
+        """The bound for each direction, and its slope in `ω`."""
+        low, high, listed = self.low[self._order], self.high[self._order], self._listed
+        combined, n_forced = np.column_stack([omega, -directions]), int(self.forced.sum())
+        terms, at_high = combined @ (listed * low), combined @ (listed * high)
+        np.maximum(terms, at_high, out=terms)
+        # For any price, the best `free` of the optional terms add at most this.
+        free, price = self.k - n_forced, np.zeros(len(omega))
+        if free < len(low) - n_forced:
+            price = np.partition(terms[:, n_forced:], -free - 1, axis=1)[:, -free - 1].clip(0)
+        counts = ~(terms <= price[:, None])
+        counts[:, :n_forced] = True
+        places = np.flatnonzero(counts)
+        owners, rows = np.divmod(places, len(low))
+        chosen = terms.take(places)
+        bound = np.bincount(owners, chosen - price[owners], len(omega)) + self.k * price
+        ends = np.where(chosen == at_high.take(places), high[rows], low[rows])
+        slope = np.bincount(owners, listed[0, rows] * ends, len(omega))
+        return bound - omega * self.margin, slope - self.margin
 
     def _narrow(self) -> Iterator[float]:
-        width, controls, y = self.controls.shape[1], self.controls[self.rows], self.y[self.rows]
-        self._listed_controls = np.ascontiguousarray(controls.T)
-        for side, sign in enumerate((-1, 1)):
-            most = self._most(sign * np.eye(width), self._axis_multipliers[side])
-            self.coefficients[side] = sign * np.minimum(sign * self.coefficients[side], most)
-        lowest, highest = self.coefficients
+        controls, y = self.controls[self.rows], self.y[self.rows]
+        # `x` and the controls by columns, with the forced rows first.
+        self._order = np.argsort(~self.forced, kind="stable")
+        self._listed = np.vstack([self.x[self.rows], controls.T]).take(self._order, axis=1)
+        axes = np.eye(controls.shape[1])
+        most, work = self._most(np.vstack([-axes, axes]), self._axis_tuning)
+        lowest = np.maximum(self.coefficients[0], -most[: len(axes)])
+        highest = np.minimum(self.coefficients[1], most[len(axes) :])
+        self.coefficients = np.array([lowest, highest])
         middle, half = controls @ (highest + lowest) / 2, np.abs(controls) @ (highest - lowest) / 2
         self.low = np.maximum(self.low, y - middle - half)
         self.high = np.minimum(self.high, y - middle + half)
-        yield 1e6 + 60 * width * len(y)
+        yield work + 1e5 + 10 * controls.size
         # The box is loose by the root of its dimension, so the likeliest rows get their own bounds.
         chosen = largest(self.gains(), _MOST_ROWS_ONE_BY_ONE)
-        for batch in np.array_split(chosen, 1 + len(chosen) * len(y) // 20_000):
-            for side, (sign, ends) in enumerate(((1, self.low), (-1, self.high))):
-                multipliers = self._row_multipliers[side, self.rows[batch]]
-                most = self._most(sign * controls[batch], multipliers)
-                self._row_multipliers[side, self.rows[batch]] = multipliers
-                ends[batch] = sign * np.maximum(sign * ends[batch], sign * y[batch] - most)
+        size = max(8, _ENTRIES_A_BATCH // (2 * len(y)))
+        for batch in np.array_split(chosen, -(-len(chosen) // size)):
+            tuning = self._row_tuning[:, :, self.rows[batch]].reshape(2, -1)
+            most, work = self._most(np.vstack([controls[batch], -controls[batch]]), tuning)
+            self._row_tuning[:, :, self.rows[batch]] = tuning.reshape(2, 2, -1)
+            self.low[batch] = np.maximum(self.low[batch], y[batch] - most[: len(batch)])
+            self.high[batch] = np.minimum(self.high[batch], y[batch] + most[len(batch) :])
             if (self.low > self.high).any():
                 return
-            yield 3e5 + PAIR_WORK * len(batch) * len(y)
+            yield work
 
     def _fix_rows(self) -> None:
         gains, free = self.gains(), self.k - int(self.forced.sum())

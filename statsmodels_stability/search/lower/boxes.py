@@ -3,7 +3,7 @@
 from ... import budgets
 from ...proofs.conditions import Determinant
 from ...proofs.lemmas.layout import Layout
-from ...proofs.methods.boxes import PAIR_WORK, Boxes, Narrowing, can_box, plain_layout
+from ...proofs.methods.boxes import ENTRY_WORK, Boxes, Narrowing, can_box, plain_layout
 from .. import costs
 from ..schedule import After, Steps
 from .scip import settle_by_scip
@@ -58,7 +58,7 @@ class BoxesSearch(ProductSearch):
 
 
 def boxes_wait(n_rows: int, nearly_closed: bool) -> float:
-    cost = 8 * (2e6 + PAIR_WORK * n_rows * min(n_rows, 600))
+    cost = 8 * (2e6 + 4 * ENTRY_WORK * n_rows * min(n_rows, 600))
     return (
         cost
         if nearly_closed or cost < budgets.BASE_BUDGET / 24
