@@ -3,8 +3,9 @@
 import inspect
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -112,6 +113,9 @@ def finite_sample_stability(
     ValueError
         If a coefficient is unknown, the data are missing or not finite, an argument is out of
         range, or the fit's own estimate or standard error cannot be reproduced.
+    KeyboardInterrupt
+        On Ctrl-C. The valid bounds so far are kept for `results.summary()`, and are the
+        exception's `stability`.
 
     Examples
     --------
@@ -126,6 +130,7 @@ def finite_sample_stability(
     audit = run_audit(
         results,
         params,
+        partial(_remember, results),
         target=target,
         value=value,
         alpha=alpha,
@@ -142,8 +147,17 @@ def finite_sample_stability(
     return audit
 
 
-def run_audit(results: Any, params: Any, **given: Any) -> StabilityResults:
-    """`finite_sample_stability`, without a trace in the results' summary."""
+def run_audit(
+    results: Any,
+    params: Any,
+    keep: Callable[[StabilityResults], None] | None = None,
+    /,
+    **given: Any,
+) -> StabilityResults:
+    """`finite_sample_stability`, without a trace in the results' summary.
+
+    On Ctrl-C, `keep` is given the bounds found so far.
+    """
     call = inspect.signature(finite_sample_stability).bind(results, params, **given)
     call.apply_defaults()
     options, started = call.arguments, time.time()
@@ -155,9 +169,19 @@ def run_audit(results: Any, params: Any, **given: Any) -> StabilityResults:
 
     # These load the searches and SCIP, which neither the import nor `verify` should.
     from .results.building import build_record
+    from .search.interruption import Interrupted
     from .search.many_coefficients import run_audits
 
-    found = run_audits(questions, started, int(options["n_jobs"]), options["progress"])
+    try:
+        found = run_audits(questions, started, int(options["n_jobs"]), options["progress"])
+    except Interrupted as stop:
+        interrupt: Any = KeyboardInterrupt()
+        if keep and stop.found:
+            interrupt.stability = StabilityResults(
+                map(build_record, questions, stop.found), settings
+            )
+            keep(interrupt.stability)
+        raise interrupt.with_traceback(stop.__traceback__) from None
     records = [build_record(*pair) for pair in zip(questions, found, strict=True)]
     for record in records:
         if record._scope.mistaken_errors and MISTAKEN_ERRORS in record.note:

@@ -97,9 +97,10 @@ class Cells:
         records: _Records = {}
         for audit in audits_of(model):
             if audit._answers(self._options):
-                records |= {
-                    n: r for n, r in audit.items() if n in self._params and r._contrast is None
-                }
+                plain = (
+                    r for r in audit.values() if r.name in self._params and r._contrast is None
+                )
+                records |= {r.name: r for r in plain if r.stopped != "interrupted"}
         missing = [name for name in self._params if name in names and name not in records]
         contrasts = {n: c for n, c in self._contrasts.items() if self._has(names, n)}
         if missing or contrasts:

@@ -145,4 +145,6 @@ def _notes(
         )
     if bounds.stopped == "time_limit":
         notes.append("The time limit ended the search; the bounds are valid.")
+    if bounds.stopped == "interrupted":
+        notes.append("The search was interrupted; the bounds are valid.")
     return notes

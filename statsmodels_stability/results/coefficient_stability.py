@@ -67,7 +67,7 @@ class CoefficientStability(Finding):
     lower_method, upper_method : str or None
         The method that gave each bound.
     stopped : str
-        Why the work ended: "exact", "gap", "effort", "time_limit" or "exhausted".
+        Why the work ended: "exact", "gap", "effort", "time_limit", "interrupted" or "exhausted".
     note : str
         Anything unusual about this audit, or "".
     """

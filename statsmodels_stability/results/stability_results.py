@@ -230,10 +230,11 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         return settings.target, settings.value, settings.is_test and settings.alpha, *digests
 
     def _joined(self, later: "StabilityResults") -> "StabilityResults":
-        """With mixed budgets it answers no table that names one."""
+        """With mixed budgets it answers no table that names one. Ctrl-C displaces no record."""
         mixed = replace(later._settings, effort=math.nan, gap=math.nan, time_limit=math.nan)
-        alike = self._settings == later._settings or self.keys() <= later.keys()
-        return StabilityResults({**self, **later}.values(), later._settings if alike else mixed)
+        finished = {n: r for n, r in later.items() if r.stopped != "interrupted" or n not in self}
+        alike = self._settings == later._settings or self.keys() <= finished.keys()
+        return StabilityResults({**self, **finished}.values(), later._settings if alike else mixed)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -14,6 +14,7 @@ from ..proofs.conclusions.building import conclusion_about
 from ..proofs.conclusions.sign import Sign
 from ..proofs.listing import Listing, Rates, rates_of
 from ..proofs.proof import Proof
+from .interruption import keeping
 from .ledger import Bounds, Wanted
 from .one_coefficient import audit
 from .upper.local import most_harmful
@@ -48,16 +49,17 @@ def audit_listed(
         )
     # At a fixed effort, because what follows must not depend on the budget.
     small = conclusion_about(prepared, column, condensed.problem)
-    found = audit(small, LIST_EFFORT, gap, deadline, report, condensed.witness, wanted)
+    with keeping(lambda found: found and _on_whole_sample(found, condensed.listing, prepared)):
+        found = audit(small, LIST_EFFORT, gap, deadline, report, condensed.witness, wanted)
     listed = _on_whole_sample(found, condensed.listing, prepared)
     crosses = listed.kept is None or listed.kept.any()
     closed = found.stopped in ("exact", "gap") and listed.lower == found.lower and crosses
     decided = listed.lower >= (wanted.enough or math.inf) or listed.upper < wanted.least
     if closed or decided or found.stopped == "time_limit":
         return listed
-    whole = audit(
-        conclusion_about(prepared, column), effort, gap, deadline, report, listed.dropped, wanted
-    )
+    with keeping(lambda _: listed):
+        conclusion = conclusion_about(prepared, column)
+        whole = audit(conclusion, effort, gap, deadline, report, listed.dropped, wanted)
     if whole.lower >= listed.lower:
         return whole
     return replace(listed, stopped="time_limit") if whole.stopped == "time_limit" else listed

@@ -4,8 +4,8 @@ import math
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from ..proofs.range_end import End
 from ..support.process import one_thread
 from . import costs
 from .condensed import is_worth_condensing
+from .interruption import Interrupted
 from .ledger import Bounds
 from .protected import audit_column
 from .ranges import RangeSearch
@@ -44,7 +45,15 @@ def run_audits(
     def bounds_of(bounds: Bounds) -> tuple[int, int | None]:
         return bounds.lower, None if bounds.dropped is None else len(bounds.dropped)
 
-    return _run(_audit_column, bounds_of, questions, started, n_jobs, progress)
+    found: list[Bounds] = []
+    try:
+        with closing(_run(_audit_column, bounds_of, questions, started, n_jobs, progress)) as run:
+            found.extend(run)
+    except KeyboardInterrupt as interrupt:
+        in_turn = _workers(n_jobs, questions) == 1
+        found += interrupt.found if in_turn and isinstance(interrupt, Interrupted) else []
+        raise Interrupted(found).with_traceback(interrupt.__traceback__) from None
+    return found
 
 
 def run_ranges(
@@ -52,7 +61,7 @@ def run_ranges(
 ) -> list[tuple[float, list[End], list[End]]]:
     """Each coefficient's estimate, and its low and high ends at each count."""
     task = partial(_range_of_column, counts)
-    return _run(task, lambda _: (), questions, started, n_jobs, progress)
+    return list(_run(task, lambda _: (), questions, started, n_jobs, progress))
 
 
 def _run(
@@ -62,12 +71,10 @@ def _run(
     started: float,
     n_jobs: int,
     progress: bool | None,
-) -> list[Any]:
-    workers = 1
-    if n_jobs != 1 and len(questions) > 1:
+) -> Generator[Any, None, None]:
+    if (workers := _workers(n_jobs, questions)) > 1:
         import joblib
 
-        workers = joblib.effective_n_jobs(n_jobs)
         with one_thread():
             for question in questions:
                 _share(question.prepared)
@@ -75,7 +82,6 @@ def _run(
     left = math.inf if limit is None else started + limit - time.time()
     allowance = _Allowance(uuid.uuid4().hex, left)
     turns = [math.ceil((len(questions) - done) / workers) for done in range(len(questions))]
-    found = []
     with _progress_bar(len(questions), progress) as show:
         if workers == 1:
             answers: Iterator[Any] = (
@@ -93,10 +99,17 @@ def _run(
                 pool = joblib.Parallel(n_jobs)
             answers = pool(calls)
         for answer, question in zip(answers, questions, strict=True):
-            found.append(answer)
+            yield answer
             if show:
                 show(question.name, 1, *shown(answer))
-    return found
+
+
+def _workers(n_jobs: int, questions: list[Question]) -> int:
+    if n_jobs == 1 or len(questions) == 1:
+        return 1
+    import joblib
+
+    return int(joblib.effective_n_jobs(n_jobs))
 
 
 def _share(prepared: PreparedModel) -> None:
@@ -190,10 +203,13 @@ def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[..., N
     with tqdm(
         total=total, desc="Stability", unit="coef", delay=delay, miniters=0, leave=False
     ) as bar:
+        done: list[str] = []
 
         def show(name: str, finished: int, lower: Any = None, upper: Any = None) -> None:
             text = name if lower is None else f"{name}: {lower} to {upper or '?'}"
-            bar.set_postfix_str(text, refresh=False)
+            # The latest come first, as the bar is cut to the terminal's width.
+            bar.set_postfix_str(", ".join([text, *done]), refresh=False)
+            done[:0] = [text] * finished
             bar.update(finished)
             if finished and progress:
                 bar.refresh()

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from .. import budgets
 from ..design.arrays import Ints
 from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.refitted import Refitted
+from .interruption import keeping
 from .ledger import ANY, Bounds, Ledger, Wanted
 from .lower.shared.board import Board
 from .schedule import Schedule
@@ -61,13 +63,21 @@ def _tighten(
     limit = budgets.budget(conclusion.problem, effort, gap)
     ledger, schedule = Ledger(conclusion, gap, wanted), Schedule(deadline)
     proved = ledger.proved
+    board: Board | None = None
 
     def show() -> None:
         if report:
-            report(ledger.lower, ledger.witness.size if ledger.witness.verdict else None)
+            lower = board.lower if board else ledger.lower
+            report(lower, ledger.witness.size if ledger.witness.verdict else None)
+
+    def salvage(_: Bounds | None) -> Bounds:
+        if board:
+            with suppress(Exception):  # A search may have been stopped in any state.
+                board.finish()
+        return ledger.bounds("interrupted")
 
     # Searches meet infinities by design; every figure that is reported passes a checker.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), keeping(salvage):
         if conclusion.prerequisite:
             # At a fixed effort, because the steps that follow must not depend on the budget.
             halfway = (time.time() + deadline) / 2

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..models.prepared import PreparedModel
 from .condensed import audit_listed
+from .interruption import keeping
 from .ledger import ANY, Bounds, Wanted
 
 
@@ -22,9 +23,9 @@ def audit_column(
     if prepared.protected is None or not room or own.stopped == "time_limit":
         return own
     # Its searches take another path, and may get further although they face more sets.
-    free = audit_listed(
-        prepared.unprotected(), column, deadline, None, wanted._replace(least=least)
-    )
+    with keeping(lambda _: own):
+        wanted = wanted._replace(least=least)
+        free = audit_listed(prepared.unprotected(), column, deadline, None, wanted)
     stopped = "time_limit" if free.stopped == "time_limit" else own.stopped
     if not (free.proof and own.lower < free.lower <= own.upper):
         return replace(own, stopped=stopped)

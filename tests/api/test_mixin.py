@@ -88,18 +88,6 @@ def test_time_limit_returns_valid_bounds(limit):
     assert record.upper >= full.lower
 
 
-def test_an_interrupt_stops_the_audit(results, monkeypatch):
-    def interrupted(*args, **kwargs):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(
-        "statsmodels_stability.search.lower.cones.refinement.ConeRefinement.step", interrupted
-    )
-    with pytest.raises(KeyboardInterrupt):
-        results.finite_sample_stability()
-    assert "Stability" not in str(results.summary())
-
-
 @pytest.mark.parametrize("target", ["sign", "significance"])
 def test_an_expired_time_limit_still_tells_what_is_identified(data, target):
     results = smf.ols("y ~ x + z + I(2 * z)", data).fit()

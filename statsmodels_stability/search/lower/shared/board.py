@@ -114,6 +114,14 @@ class Board:
         """The bound on a claim, counting certificates that are not yet checked."""
         return max([claim.units, *(search.units for search in self._on[claim])])
 
+    @property
+    def lower(self) -> int:
+        """The bound on the conclusion, likewise."""
+        proved = self.ledger.proved
+        return max(
+            proved.units, min(min(map(self.reached, proved.claims), default=1), proved.horizon)
+        )
+
     def weight_reached(self, claim: Claim) -> float:
         """The most weight that a search has ruled out and not yet had checked."""
         return max((search.weight for search in self._on[claim]), default=0.0)
@@ -137,8 +145,7 @@ class Board:
         ledger = self.ledger
         if ledger.is_pointless:
             return True
-        reached = min(map(self.reached, ledger.proved.claims), default=1)
-        if not (ledger.closed or min(reached, ledger.proved.horizon) >= ledger.goal):
+        if self.lower < ledger.goal:
             return False
         wanted = self.closing_weight or any(search.unfinished for search in self.searches)
         return not (wanted and self.schedule.work < budgets.fractional_budget(self.problem))
