@@ -220,11 +220,13 @@ class FloorLadder:
             cap, floor = 2 ** (-rung / 3), self._plain
             nearest = min(self._rungs, key=lambda other: abs(other - rung), default=None)
             floor = floor if nearest is None else self._rungs[nearest]
-            # Below this cap the iteration would shrink every unit without end.
-            if not self._layout.problem.units:
-                cap = max(cap, 1.1 * self._width / self._count)
             for _ in range(6 if nearest is None else 3):
-                shrink = cap / np.maximum(floor.rough_leverage, cap)
+                # Below the mean leverage, a cap would shrink every unit without end.
+                mean = self._width / self._count
+                if self._layout.problem.units:
+                    mean = float(np.mean(floor.rough_leverage * floor.shrink))
+                level = max(cap, 1.1 * mean)
+                shrink = level / np.maximum(floor.rough_leverage, level)
                 if np.abs(np.log(shrink / floor.shrink)).max() < 0.03:
                     break
                 floor = RatedFloor(self._layout, np.fmax(shrink, 1e-30).astype(np.float32))
