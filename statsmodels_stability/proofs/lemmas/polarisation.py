@@ -3,16 +3,25 @@
 With `p, q = (s x ± y / s) / 2`, the numerator is `R(p) - R(q)`, where `R` is the weighted residual
 sum of squares on the controls. `R(q)` is at most `Σ w q²` after any shift of `q` along the
 controls. `R(p)` is `Σ w p²` less the part that the controls explain, which the Gram floor bounds.
+
+Damping a row by `d` gives up `1 - d` of its squared residual `e²`. A `Lift` wins most of that back,
+as `e² >= d e² + (1 - d)(2 u e - u²)` for any `u`. The right side is
+
+    (√d e + (1 - d) u / √d)² - (1 - d) u² / d,
+
+which is the damped square with another outcome, less a known amount for each kept row.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...design.arrays import Floats, ratio
 from ...design.tall import is_tall, scaled_product
+from ..certificate import require, require_reals
 from ..conditions import Determinant, Penalised
 from .layout import Layout
 
@@ -30,6 +39,18 @@ class Loss(NamedTuple):
     size: float
     p: Floats
     q: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Lift:
+    """By row: `u` above, and a vector whose part along the columns is added to `p`."""
+
+    tangent: Floats
+    shift: Floats
+
+    def __post_init__(self) -> None:
+        require_reals("tangent", self.tangent, 1)
+        require_reals("shift", self.shift, 1)
 
 
 class Relaxation(ABC):
@@ -74,10 +95,29 @@ class Polarisation(Relaxation):
             layout.basis.residual(self.sides * layout.factors[:, None]) if is_larger else self.sides
         )
 
-    def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:
+    def _lifted(self, p: Floats, lift: Lift) -> tuple[Floats, Floats, float]:
+        """The new `p`, what each kept row is charged for it, and the squares that this adds."""
+        fits = lift.tangent.shape == lift.shift.shape == p.shape
+        require(fits, "its lift does not fit the size of the problem")
+        basis, roots = self.layout.basis, self.layout.factors
+        slope, shift = lift.tangent / roots, lift.shift.astype(np.float64)
+        added = (1 - roots**2) * slope
+        p = p + basis.residual(added[:, None])[:, 0] + project(basis.vectors, shift)
+        return p, added * slope, 4 * float(slope @ slope + shift @ shift)
+
+    def losses(
+        self, floor: Floats, scale: float, lift: Lift | None = None
+    ) -> Callable[[Floats], Loss]:
         basis, per_unit = self.layout.basis, self.layout.problem.per_unit
         p, unshifted = halves(self.off_cells, scale)[0], halves(self.sides, scale)[1]
+        p, charge, squares = self._lifted(p, lift) if lift else (p, 0.0, 0.0)
         vectors = per_unit(scaled_product(basis.vectors, inverse_root(floor), p))
+        crossing: Floats | float = 0.0
+        explained = 0.0
+        if lift:
+            # The kept rows' sum of `vectors` is this total less the dropped rows' sum.
+            total = vectors.sum(axis=0)
+            crossing, explained = 2 * vectors @ total, float(total @ total)
 
         genuine = self.layout.genuine
 
@@ -89,9 +129,10 @@ class Polarisation(Relaxation):
                 means = ratio(basis.block.total(basis.root * q), basis.mass)
                 q = q - basis.root * basis.block.spread(genuine * means)
                 moving = q * basis.block.spread(1.0 * genuine)
-            linear = per_unit(p * p - q * q)
-            size = (scale + 1 / scale) ** 2 + float(shift @ shift)
-            return Loss(float(linear.sum()), linear, vectors, size, p, moving)
+            linear = per_unit(p * p - q * q - charge)
+            size = (scale + 1 / scale) ** 2 + float(shift @ shift) + squares
+            margin = float(linear.sum()) - explained
+            return Loss(margin, linear - crossing, vectors, size, p, moving)
 
         return loss
 
@@ -107,8 +148,10 @@ class PenalisedPolarisation(Polarisation):
     def shift_length(self) -> int:
         return 2 * len(self.penalty)
 
-    def losses(self, floor: Floats, scale: float) -> Callable[[Floats], Loss]:
-        product = super().losses(floor, scale)
+    def losses(
+        self, floor: Floats, scale: float, lift: Lift | None = None
+    ) -> Callable[[Floats], Loss]:
+        product = super().losses(floor, scale, lift)
 
         def loss(shift: Floats) -> Loss:
             first, second = np.split(shift, 2)

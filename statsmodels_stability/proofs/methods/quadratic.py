@@ -29,7 +29,7 @@ from ..lemmas.layout import Layout, can_lay_out, can_write_out, enlarged
 from ..lemmas.majorant import Rest, linearise
 from ..lemmas.moved_means import MovedMeans, cell_tables
 from ..lemmas.overidentified import Overidentified
-from ..lemmas.polarisation import PenalisedPolarisation, Polarisation, Relaxation
+from ..lemmas.polarisation import Lift, PenalisedPolarisation, Polarisation, Relaxation
 from ..lemmas.screen import Screen
 
 
@@ -52,6 +52,7 @@ class Quadratic(Certificate):
     damping: Floats | None = None
     rest: Rest | None = None
     columns: bool | None = None
+    lift: Lift | None = None
 
     def __post_init__(self) -> None:
         require(self.columns is None or self.columns is True, "`columns` is not a switch")
@@ -122,7 +123,13 @@ class QuadraticBound:
         matrix, least = safe_floor(floor, certificate.floor, self.k, rounding)
         if not least > 0:
             return
-        loss = polarised.losses(matrix, certificate.scale)(certificate.shift.astype(np.float64))
+        if certificate.lift is None:
+            losses = polarised.losses(matrix, certificate.scale)
+        elif isinstance(polarised, Polarisation):
+            losses = polarised.losses(matrix, certificate.scale, certificate.lift)
+        else:
+            raise InvalidCertificate("a lift does not apply to this condition")
+        loss = losses(certificate.shift.astype(np.float64))
         droppable = layout.problem.droppable
         chosen, rest = (certificate.centre, certificate.weights), certificate.rest
         constant, scores = linearise(loss.vectors, 0.0, loss.linear, chosen, droppable, rest)

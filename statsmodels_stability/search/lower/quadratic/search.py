@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from ....proofs.conditions import Condition, Determinant, Penalised, Projection,
 from ....proofs.lemmas.floor import MOST_UNITS_FOR_PAIRS, group_leverage, safe_floor
 from ....proofs.lemmas.layout import Layout, can_lay_out, can_write_out, enlarged, rare_directions
 from ....proofs.lemmas.majorant import Rest
-from ....proofs.lemmas.polarisation import Loss, Relaxation
+from ....proofs.lemmas.polarisation import Loss, Polarisation, Relaxation
 from ....proofs.methods.quadratic import Quadratic, QuadraticBound, relaxation
 from ... import costs
 from ...schedule import After, Steps
@@ -30,53 +30,15 @@ from ..shared.floors import (
 )
 from ..shared.majorants import Majorant, majorant_round
 from ..shared.shifts import better_shift, importance
+from .lifts import LiftSearch, lift_round
 from .shortlist import Shortlist, shortlist_length
+from .tuning import SPARING, Move, Moves, Tuning, for_cells
 
 _ROUNDS = 15
 _MOST_EFFECTS_AS_COLUMNS = 30
-# By level: rows with leverage above this over k, and cells that hold this much of a direction.
-_SPARING = {1: (4.0, 0.15), 2: (1.5, 0.05)}
 
 
 MOST_EFFECTS_FOR_RIVAL = 100
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The free choices of a certificate that do not depend on `k`.
-
-    Attributes
-    ----------
-    rarity
-        Directions that touch at most this many times `k` units become cells.
-    sparing
-        How readily rows of high leverage are given up as cells of their own.
-    damping
-        From 1 up, how far such rows are down-weighted instead.
-    scale
-        Balances the two sides of the polarisation.
-    allowance, stretch
-        How the link between cell means and controls is paid for; see `floor_terms`.
-    rough
-        Whether to take the first floor that comes, and go to the checker without a rehearsal.
-    slack_share
-        The share of the rows' slack left to the controls' term; cell means get the rest.
-    """
-
-    pairs: bool
-    rarity: float = 1.5
-    sparing: int = 1
-    scale: float = 1.0
-    allowance: float = 0.15
-    stretch: float = 3.0
-    slack_share: float = 0.8
-    shifted: bool = True
-    rung_offset: int = 0
-    damping: int = 0
-    rough: bool = False
-
-
-Move = Callable[[Tuning], Tuning]
 
 
 class QuadraticSearch(Climb):
@@ -100,11 +62,13 @@ class QuadraticSearch(Climb):
         self._spares_first = bool(costly) or self._problem.n_units > MOST_UNITS_FOR_PAIRS
         if self._spares_first:
             self._tuning = replace(self._tuning, rarity=4.0, pairs=False)
-        if self._problem.controls.block:  # Every row is then in a cell, so cell means matter more.
-            self._tuning = replace(self._tuning, stretch=1.0, slack_share=0.35)
+        if block := self._problem.controls.block:
+            self._tuning = for_cells(self._tuning, len(block.covered) / block.count)
         if self._problem.units and isinstance(condition, Determinant | Penalised):
             self._tuning = replace(self._tuning, scale=_balanced_scale(condition))
         self._majorant: Majorant | None = None
+        self._lifts: LiftSearch | None = None
+        self._moves = Moves()
         self._partial = False
         self._bound: QuadraticBound | None = None
 
@@ -206,49 +170,25 @@ class QuadraticSearch(Climb):
         improved = True
         while improved and tried[self._tuning] >= 1 and self._certified < k:
             improved = False
-            for move in self._moves(far=tried[self._tuning] > 1.5):
+            for move in self._next_moves(far=tried[self._tuning] > 1.5):
                 if self._known() > 1.05 * self.units + 1 and tried[self._tuning] > 1.05:
                     break  # Another method has gone past.
+                if self._is_idle(move, k):
+                    continue
                 while (trial := move(self._tuning)) not in tried and tried[self._tuning] >= 1:
                     tried[trial] = yield from self._attempt(trial, k)
-                    if not tried[trial] < 0.998 * tried[self._tuning]:
+                    paid = tried[trial] < 0.998 * tried[self._tuning]
+                    self._moves.record(move, paid)
+                    if not paid:
                         break
                     self._tuning, improved = trial, True
         return tried[self._tuning]
 
-    def _moves(self, far: bool) -> list[Move]:
-        def scaled(name: str, factor: float, low: float, high: float) -> Move:
-            return lambda t: replace(t, **{name: min(max(getattr(t, name) * factor, low), high)})
-
-        tunings = [scaled("scale", factor, 0.1, 10) for factor in (0.8, 1.25)]
-        if self._partial:
-            tunings += [scaled("slack_share", factor, 0.05, 0.9) for factor in (1.5, 1 / 1.5)]
-            tunings += [scaled("stretch", factor, 0.02, 8) for factor in (2, 0.5)]
-            tunings += [scaled("allowance", factor, 0.003, 0.4) for factor in (2, 0.5)]
-        dampings: list[Move] = [
-            lambda t: replace(t, damping=min(t.damping + 1, 7), sparing=0),
-            lambda t: replace(t, damping=max(t.damping - 1, 0)),
-            # With heavy tails a little damping gives no floor at all, where much gives a good one.
-            lambda t: replace(t, damping=t.damping or 6, sparing=0),
-        ]
+    def _next_moves(self, far: bool) -> list[Move]:
         # Each damping needs a floor of its own, which can cost more than all the rest.
         cheap = far and len(self._problem.y) <= MOST_UNITS_FOR_FRESH_FLOORS
-        sparings: list[Move] = [
-            lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))),
-            *(scaled("rarity", factor, 0.5, 40) for factor in (2, 0.5)),
-        ]
         small = self._spares_first and self._rare_sizes.min(initial=10**9) < 20 * self._highest
-        return [
-            *(sparings if small else []),
-            *(dampings + tunings if cheap else tunings + dampings),
-            lambda t: replace(t, sparing=min(t.sparing + 1, max(_SPARING))),
-            lambda t: replace(t, sparing=max(t.sparing - 1, 0)),
-            lambda t: replace(t, rung_offset=t.rung_offset + 1),
-            lambda t: replace(t, rung_offset=t.rung_offset - 1),
-            *(scaled("rarity", factor, 0.5, 40) for factor in (3, 1 / 3)),
-            *(scaled("scale", factor, 0.1, 10) for factor in (0.92, 1.08)),
-            lambda t: replace(t, shifted=not t.shifted),
-        ]
+        return self._moves.in_order(self._partial, cheap, bool(small))
 
     def _attempt(self, tuning: Tuning, k: int) -> Generator[float, None, float]:
         """Try to certify `k`. Returns the share of the margin that the worst loss uses."""
@@ -265,13 +205,18 @@ class QuadraticSearch(Climb):
         if least <= 0:
             return np.inf
 
-        losses = polarised.losses(matrix, tuning.scale)
+        lifts = None
+        passes = shortlist_passes(self._problem, k, tuning.rough)
+        if layout.damping is not None and isinstance(polarised, Polarisation) and not passes:
+            lifts = LiftSearch(polarised, matrix, tuning.scale, terms.stretch, self._lifts)
+            self._lifts = lifts
+        losses = lifts.losses() if lifts else polarised.losses(matrix, tuning.scale)
         loss = losses(np.zeros(polarised.shift_length))
         round_work = majorant_round(self._problem, loss.vectors.shape[1], layout.partial)
-        if loss.margin <= 0:
+        if loss.margin <= 0 and not lifts:
             return np.inf
         shift, centre, weights, rest = yield from self._settle(
-            polarised, losses, loss, tuning, terms.stretch, k
+            polarised, losses, loss, tuning, terms.stretch, k, lifts
         )
         if not np.isfinite(weights).all():
             return np.inf
@@ -289,6 +234,7 @@ class QuadraticSearch(Climb):
                 layout.damping,
                 rest,
                 self._columns,
+                lifts.lift if lifts else None,
             )
         except InvalidCertificate:
             return np.inf
@@ -302,7 +248,9 @@ class QuadraticSearch(Climb):
         yield round_work + layout.partial * cell_tables_work(covered)
         if slack > 0 and k >= self.units:
             self.units, self.certificate, self.done = k + 1, certificate, floor
-        used = 1 - slack / bound.full_margin if bound.full_margin > 0 else np.inf
+        # A lift trades margin for loss, so its own margin is no yardstick.
+        margin = _true_margin(condition) if lifts else bound.full_margin
+        used = 1 - slack / margin if margin > 0 else np.inf
         return used if np.isfinite(used) else np.inf
 
     def _settle(
@@ -313,6 +261,7 @@ class QuadraticSearch(Climb):
         tuning: Tuning,
         stretch: Floats,
         k: int,
+        lifts: LiftSearch | None,
     ) -> Generator[float, None, tuple[Floats, Floats, Floats, Rest | None]]:
         """Alternate between the shift and the majorant's centre and weights."""
         layout, free = polarised.layout, self._problem.droppable
@@ -339,6 +288,11 @@ class QuadraticSearch(Climb):
 
         majorant = Majorant(loss.vectors * free[:, None], loss.linear - barred, k, self._majorant)
         for remaining in range(_ROUNDS, 0, -1):
+            if lifts and _ROUNDS > remaining > _ROUNDS // 3:
+                lifts.step(majorant)
+                losses = lifts.losses()
+                loss = losses(shift)
+                yield lift_round(self._problem, loss.vectors.shape[1])
             if tuning.shifted and remaining > _ROUNDS // 3:
                 shift = better_shift(polarised, tuning.scale, shift, majorant.centre, 0.5)
                 loss = losses(shift)
@@ -349,16 +303,28 @@ class QuadraticSearch(Climb):
         weights = np.maximum(majorant.weights / majorant.weights.max(), 1e-30)
         return shift, majorant.centre, weights, None
 
+    def _rare_count(self, rarity: float, k: int) -> int:
+        """How many directions become cells."""
+        # Where most units may go, a direction that nearly all of them touch is still not rare.
+        most = k + (self._problem.n_units - k) * (1 - 1 / max(rarity, 1))
+        rare = int(np.searchsorted(self._rare_sizes, min(rarity * k, most), side="right"))
+        if not self._spares_first:
+            return rare
+        needed = int(np.searchsorted(self._rare_sizes, 1.5 * k, side="right"))
+        # Only where some are surely too small is there a tail of others that are nearly so.
+        return min(rare, max(needed, self._most_rare)) if needed else 0
+
+    def _is_idle(self, move: Move, k: int) -> bool:
+        """Whether it is a change of rarity that makes no other cells."""
+        before, after = self._tuning.rarity, move(self._tuning).rarity
+        return before != after and self._rare_count(before, k) == self._rare_count(after, k)
+
     def _lay_out(
         self, tuning: Tuning, k: int
     ) -> Generator[float, None, tuple[Relaxation, FloorLadder]]:
         if isinstance(self._condition, Projection):
             tuning = replace(tuning, rarity=0, sparing=0, damping=0)
-        rare = int(np.searchsorted(self._rare_sizes, tuning.rarity * k, side="right"))
-        if self._spares_first:
-            needed = int(np.searchsorted(self._rare_sizes, 1.5 * k, side="right"))
-            # Only where some are surely too small is there a tail of others that are nearly so.
-            rare = min(rare, max(needed, self._most_rare)) if needed else 0
+        rare = self._rare_count(tuning.rarity, k)
         key = (
             rare,
             tuning.sparing,
@@ -369,7 +335,7 @@ class QuadraticSearch(Climb):
             layout = enlarged(self._problem, rare)
             for _ in range(5 if tuning.sparing else 0):
                 yield cell_layout(self._problem)
-                rows = _high_leverage(layout, 2 ** key[2], *_SPARING[tuning.sparing])
+                rows = _high_leverage(layout, 2 ** key[2], *SPARING[tuning.sparing])
                 if not len(rows):
                     break
                 layout = enlarged(self._problem, rare, np.union1d(layout.spared, rows))
@@ -392,6 +358,12 @@ class QuadraticSearch(Climb):
             self._layouts[key] = same[0]
             yield cell_layout(self._problem)
         return self._layouts[key]
+
+
+def _true_margin(condition: Condition) -> float:
+    assert isinstance(condition, Determinant | Penalised)
+    penalty = condition.penalty @ condition.penalty if isinstance(condition, Penalised) else 0.0
+    return float(condition.left[:, 0] @ condition.right[:, 0] - penalty)
 
 
 def _balanced_scale(condition: Determinant | Penalised) -> float:
@@ -419,7 +391,9 @@ def _damped(layout: Layout, k: int, level: int) -> Floats:
     leverage = (
         rough_group_leverage(vectors, problem.units) if problem.units else row_squares(vectors)
     )
-    cap = max(4 * 0.7**level / k, 1.3 * float(leverage.mean()))
+    # Groups soon reach the mean, and gain from being made more even still.
+    least = 1.3 * 0.8 ** max(level - 3, 0) if problem.units else 1.3
+    cap = max(4 * 0.7**level / k, least * float(leverage.mean()))
     step = problem.per_row(cap / np.maximum(leverage * problem.droppable, 1e-30))
     return np.clip(layout.factors**2 * step, 1e-4, 1).astype(np.float32)
 

@@ -49,6 +49,11 @@ class Majorant:
     def price(self) -> float:
         return self._price or 0.0
 
+    @property
+    def factor(self) -> Floats:
+        """A square root of `Γ`."""
+        return self._factor
+
     def step(self, vectors: Floats, linear: Floats, slack_share: float) -> None:
         """One round. Only `slack_share` of each unit's distance from the threshold is used up."""
         if vectors is not self._vectors or self._columns is None:
