@@ -107,7 +107,7 @@ class Moves:
         tunings = _moves("scale", 0.8, 1.25)
         if means_move:
             tunings += _moves("slack_share", 1.5, 1 / 1.5)
-            tunings += _moves("allowance", 2, 0.5) + _moves("stretch", 2, 0.5)
+            tunings += _moves("stretch", 2, 0.5) + _moves("allowance", 2, 0.5)
         dampings = [*_moves("damping", 1, -1), _PLUNGE]
         sparings = [Move("sparing", 1), *_moves("rarity", 2, 0.5)]
         moves = [
