@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats, Ints, Mask, Partition
-from .controls.crossed import CrossedSpan
 from .problem import Problem
 
 _NONE = np.zeros(0, dtype=np.intp)
@@ -75,7 +74,7 @@ class Case:
         """Whether the coefficient is identified, and every variable has something left."""
         if not len(self.rows):
             return False
-        problem, span = self.problem, self.problem.controls
-        if isinstance(span, CrossedSpan) and not span.is_factorised:
+        problem = self.problem
+        if not problem.controls.is_factorised:
             return False
         return problem.full_fit.identified and bool(np.isfinite(problem.lengths).all())

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .controls.crossed import CrossedSpan
-from .controls.span import Span
 from .problem import Problem
 
 _MOST_CANCELLATION = 1e10
@@ -45,10 +43,7 @@ def _is_swamped(problem: Problem) -> bool:
             sizes = np.maximum(
                 sizes, column / np.quantile(column[column > 0], 0.75, method="lower")
             )
-    evened = Span(span.dense, span.block, 1 / sizes)
-    if isinstance(span, CrossedSpan):
-        evened = CrossedSpan(span.dense, span.network, 1 / sizes)
-    even = replace(problem, controls=evened)
+    even = replace(problem, controls=span.with_root(1 / sizes))
     # A wide margin, because data that are collinear to rounding sit near the threshold.
     hidden_control = (
         even.controls.basis.rank > span.basis.rank and even.controls.basis.condition < 1e10

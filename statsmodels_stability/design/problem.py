@@ -9,7 +9,6 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms, identical_rows
-from .controls.crossed import CrossedSpan
 from .controls.dummies import SparseDirection, sparse_directions
 from .controls.span import NOISE, Basis, Span, orthonormalise
 
@@ -157,15 +156,13 @@ class Problem:
     @cached_property
     def nests_block(self) -> bool:
         """Whether each fixed effect leaves whole with a unit, so that no group mean ever moves."""
-        block = self.controls.block
-        if isinstance(self.controls, CrossedSpan):
-            block = self.controls.network.components
-        return bool(block and self.units and block.is_nested_in(self.units))
+        components = self.controls.components
+        return bool(components and self.units and components.is_nested_in(self.units))
 
     @property
     def crosses(self) -> bool:
         """Whether it has effects that `block` and the dense columns leave out, and that move."""
-        return isinstance(self.controls, CrossedSpan) and not self.nests_block
+        return self.controls.is_crossed and not self.nests_block
 
     @cached_property
     def demeaned(self) -> "Problem":
@@ -174,7 +171,7 @@ class Problem:
         Every removal then leaves the same residuals as it does here, though not the same rank.
         """
         span = self.controls
-        if self.crosses or not isinstance(span, CrossedSpan):
+        if self.crosses or not span.is_crossed:
             return self
         root, split = span.root[:, None], 1 + self.regressors.shape[1]
         variables = self.variables * np.nan_to_num(self.lengths, posinf=0.0) / root

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..design.controls.crossed import CrossedSpan
 from .allowance import Allowance
 from .conditions import Condition, Determinant
 from .lemmas.screen import Screen
@@ -95,7 +94,7 @@ class Certificate(ABC):
         `done` is what this checker's own classes have already computed for it, during a search.
         """
         span = condition.problem.controls
-        if isinstance(span, CrossedSpan):
+        if span.is_crossed:
             require(self.reads_crossed and span.is_factorised, "it does not cover these effects")
         return self._check(condition, allowance, done)
 

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..design.arrays import Ints
-from ..design.controls.crossed import CrossedSpan
 from .allowance import Allowance
 from .certificate import Guide, require
 from .claim import Claim
@@ -111,7 +110,7 @@ class LowerBound:
             self._guide,
             self._cases,
             argument=self._argument,
-            sparse=isinstance(self.conclusion.problem.controls, CrossedSpan),
+            sparse=self.conclusion.problem.controls.is_crossed,
         )
 
     def try_every_set(self) -> Iterator[float | Ints]:

@@ -21,14 +21,16 @@ class CrossedBasis(Basis):
         None where the sets are too large or too badly weighted to factorise. They are then
         projected off by conjugate gradients, and `leverage` leaves them out.
     has_failed
-        Whether proofs would rely on that. Its fits are then NaN, and evidence of nothing.
+        Whether that is so though only `exact` fits are wanted. They are then NaN, and evidence of
+        nothing.
     """
 
-    def __init__(self, dense: Floats, network: Network, root: Floats) -> None:
-        self.network, self.has_failed = network, False
+    def __init__(self, dense: Floats, network: Network, root: Floats, exact: bool = False) -> None:
+        self.network = network
         fitting = None if network.is_too_large else Fitting(network, root**2)
         self._further_rank = fitting.rank if fitting else 0
         self.fitting = fitting if fitting and fitting.condition < _POOREST_CONDITION else None
+        self.has_failed = exact and self.fitting is None
         super().__init__(dense, network.block, root)
         if self.fitting:  # Against `NOISE`, this is 300 times the error of the normal equations.
             self.condition += self.fitting.condition / 100
@@ -47,6 +49,8 @@ class CrossedBasis(Basis):
         return np.hstack([Basis(dummies_of(self.network), None, self.root).vectors, self.vectors])
 
     def demean(self, weighted: Floats) -> Floats:
+        if self.has_failed:
+            return super().demean(weighted)
         return self._off(weighted, None) if self.fitting else self._by_gradients(weighted)
 
     def residual(self, weighted: Floats) -> Floats:
@@ -92,19 +96,28 @@ def dummies_of(network: Network) -> Floats:
 
 
 class CrossedSpan(Span):
-    """`dense` and `block` alone do not describe it; see `Problem.crosses`."""
+    """`dense` and `block` alone do not describe it; see `Problem.crosses`.
 
-    def __init__(self, dense: Floats, network: Network, root: Floats) -> None:
+    If `exact`, it is of no use unless it is factorised.
+    """
+
+    is_crossed = True
+
+    def __init__(self, dense: Floats, network: Network, root: Floats, exact: bool = False) -> None:
         super().__init__(dense, network.block, root)
-        self.network = network
+        self.network, self._exact = network, exact
 
     @cached_property
     def _factorised(self) -> tuple[Floats, Basis]:
-        return self.dense, CrossedBasis(self.dense, self.network, self.root)
+        return self.dense, CrossedBasis(self.dense, self.network, self.root, self._exact)
 
     @property
     def is_factorised(self) -> bool:
         return isinstance(self.basis, CrossedBasis) and self.basis.fitting is not None
+
+    @property
+    def components(self) -> Partition:
+        return self.network.components
 
     @property
     def effects_work(self) -> float:
@@ -113,12 +126,14 @@ class CrossedSpan(Span):
     def columns(self) -> Floats:
         return np.hstack([dummies_of(self.network), self.dense])
 
+    def with_root(self, root: Floats) -> Span:
+        return CrossedSpan(self.dense, self.network, root)
+
     def reweighted(self, kept: Floats) -> Basis:
-        basis = CrossedBasis(self.dense, self.network, self.root * np.sqrt(kept))
-        basis.has_failed = self.is_factorised and basis.fitting is None
-        return basis
+        return CrossedBasis(self.dense, self.network, self.root * np.sqrt(kept), self.is_factorised)
 
     def on_rows(self, rows: Ints) -> Span:
         sets = [self.network.block, *self.network.others]
         block, *others = (Partition.from_labels(levels.codes[rows]) for levels in sets)
-        return CrossedSpan(self.dense[rows], Network(block, others), self.root[rows])
+        network = Network(block, others)
+        return CrossedSpan(self.dense[rows], network, self.root[rows], self.is_factorised)

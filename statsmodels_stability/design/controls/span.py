@@ -133,6 +133,9 @@ def independent_columns(matrix: Floats, magnitudes: Floats | None = None) -> Int
 class Span:
     """Unweighted control columns, a block of dummies and the root of each row's weight."""
 
+    # Whether it has further sets of effects, which `dense` and `block` leave out.
+    is_crossed = False
+
     def __init__(self, dense: Floats, block: Partition | None, root: Floats) -> None:
         self.dense = dense
         self.block = block
@@ -174,6 +177,16 @@ class Span:
         return np.hstack([self.block.codes[:, None] == np.arange(self.block.count), self.dense])
 
     @property
+    def is_factorised(self) -> bool:
+        """Whether its fits are exact, as proofs need."""
+        return True
+
+    @property
+    def components(self) -> Partition | None:
+        """The least groups of rows that hold whole levels of every set of effects."""
+        return self.block
+
+    @property
     def effects_work(self) -> float:
         """What a refit spends on effects beyond the block."""
         return 0.0
@@ -181,6 +194,9 @@ class Span:
     def on_rows(self, rows: Ints) -> "Span":
         block = self.block and Partition.from_labels(self.block.codes[rows])
         return Span(self.dense[rows], block if block and block.count else None, self.root[rows])
+
+    def with_root(self, root: Floats) -> "Span":
+        return Span(self.dense, self.block, root)
 
     def reweighted(self, kept: Floats) -> Basis:
         """A basis computed afresh after multiplying each row's weight by `kept`."""

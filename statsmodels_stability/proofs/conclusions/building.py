@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ...design.arrays import Ints
-from ...design.controls.crossed import CrossedSpan
 from ...design.inference.standard_errors import Printed
 from ...design.precision import check_precision
 from ...design.problem import Problem
@@ -37,12 +36,12 @@ def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Concl
     check_precision(problem, model.names[column])
     estimate = problem.full_fit.estimate
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
-    if isinstance(problem.controls, CrossedSpan) and not problem.controls.is_factorised:
+    if not problem.controls.is_factorised:
         return _refitted(prepared, problem, column)
     sign = sign_of(problem)
     if prepared.inference is None:
         return sign
-    if isinstance(problem.controls, CrossedSpan) and prepared.inference.cov_type in ("HC2", "HC3"):
+    if problem.controls.is_crossed and prepared.inference.cov_type in ("HC2", "HC3"):
         return _refitted(prepared, problem, column)  # Proofs would miss some of the leverage.
     shown, doubt = prepared.printed[column], LEAST_DOUBT
     if problem.full_fit.identified:

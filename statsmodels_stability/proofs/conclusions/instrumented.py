@@ -6,7 +6,6 @@ import numpy as np
 
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
-from ...design.controls.crossed import CrossedSpan
 from ...design.subsamples.two_stage import two_stage
 from ..certificate import Guide
 from ..conditions import Condition, Determinant, Projection, can_project
@@ -35,9 +34,7 @@ class InstrumentedSign(Sign):
 
     @property
     def numerator(self) -> Numerator | None:
-        whole = self.problem.protected is None and not isinstance(
-            self.problem.controls, CrossedSpan
-        )
+        whole = self.problem.protected is None and not self.problem.controls.is_crossed
         return self.minor(0) if self.just_identified and whole else None
 
     def verdict(self, dropped: Ints) -> Verdict | None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
-from ...design.controls.crossed import CrossedSpan
 from ...design.problem import SAFETY, Problem
 from ...design.subsamples.downdates import Downdates
 from ...design.subsamples.kept_fits import KeptFits, group_fit_work, has_kept_fits
@@ -24,7 +23,7 @@ class Sign(Conclusion):
     def numerator(self) -> Numerator | None:
         problem = self.problem
         whole = problem.protected is None or problem.summarised
-        whole = whole and not isinstance(problem.controls, CrossedSpan)
+        whole = whole and not problem.controls.is_crossed
         return Numerator(problem, [1], [0]) if whole else None
 
     def verdict(self, dropped: Ints) -> Verdict | None:

@@ -8,7 +8,7 @@ import copy
 import numpy as np
 
 from ...design.arrays import Floats, Ints, row_squares
-from ...design.controls.crossed import CrossedBasis, CrossedSpan
+from ...design.controls.crossed import CrossedBasis
 from ...design.controls.network import Fitting
 from ...design.inference.shape import Shape
 from ...design.problem import Problem
@@ -31,9 +31,7 @@ class Sweep(Residuals):
 
     @classmethod
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
-        span = problem.controls
-        exact = problem.crosses and isinstance(span, CrossedSpan) and span.is_factorised
-        kind = CrossedSweep if exact else Sweep
+        kind = CrossedSweep if problem.crosses and problem.controls.is_factorised else Sweep
         return kind(problem, np.where(problem.droppable, problem.kept(dropped), 1.0))
 
     def _dense_leverage(self, vectors: Floats, whitening: Floats, little_gone: bool) -> Floats:
