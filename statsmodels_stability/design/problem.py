@@ -207,14 +207,13 @@ class Problem:
         return self.units.codes if self.units else np.arange(len(self.y))
 
     @cached_property
-    def cells_in_units(self) -> Ints:
-        """For each unit, the fixed effects that leave with it, if they all leave whole."""
-        block = self.controls.block
-        if not (block and self.nests_block):
+    def effects_in_units(self) -> Ints:
+        """For each unit, the rank of the fixed effects that leave with it, if all leave whole."""
+        if not self.nests_block:
             return np.zeros(self.n_units, dtype=np.intp)
-        owners = np.zeros(block.count, dtype=np.intp)
-        owners[block.codes[block.covered]] = self.unit_of_row[block.covered]
-        return np.bincount(owners, minlength=self.n_units)
+        basis = self.controls.basis
+        # The projection on the effects has a block for each unit, whose trace is its rank.
+        return np.rint(self.per_unit(basis.leverage() - basis.dense_leverage)).astype(np.intp)
 
     def per_unit(self, per_row: Floats) -> Floats:
         return self.units.total(per_row) if self.units else per_row

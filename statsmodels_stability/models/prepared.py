@@ -10,11 +10,11 @@ import pandas as pd
 
 from ..design.arrays import Floats, Ints, Mask, Partition
 from ..design.condensing import Factorisation, Sample
-from ..design.controls.dummies import Design, constant_columns
-from ..design.controls.effects import AbsorbedDesign
+from ..design.controls.dummies import constant_columns
+from ..design.controls.effects import EffectsDesign
 from ..design.inference.counting import CountedInference
 from ..design.inference.levels import ColumnCount, Levels
-from ..design.inference.standard_errors import Inference, Printed
+from ..design.inference.standard_errors import LEVERAGE_POWERS, Inference, Printed
 from ..design.instruments import Roles, assign_roles
 from ..design.problem import Problem
 from ..support.refusal import refusing
@@ -98,8 +98,7 @@ class PreparedModel:
     @property
     def written_out(self) -> "PreparedModel":
         """The same question with as many effects as dummies as format version 3 had."""
-        design = None if self.model.effects is None else self.design
-        if not (isinstance(design, AbsorbedDesign) and design.effects.are_crossed):
+        if not self.design.has_sparse_sets:
             return self
         other = copy.copy(self)
         other._sparse = False
@@ -133,15 +132,16 @@ class PreparedModel:
         return [c for c in range(len(self.model.names)) if c not in self.roles.endogenous]
 
     @cached_property
-    def design(self) -> Design | AbsorbedDesign:
+    def design(self) -> EffectsDesign:
         model = self.model
         root = np.sqrt(model.live(model.weights))
-        if model.effects is not None:
-            return AbsorbedDesign(model.exog[:, self._exogenous], root, model.effects, self._sparse)
+        # No certificate covers HC2 or HC3 under sparse effects.
+        reads_leverage = self.inference and LEVERAGE_POWERS.get(self.inference.cov_type)
+        sparse = self._sparse and not reads_leverage
         if self.roles.endogenous:
-            return Design(model.exog[:, self._exogenous], root)
+            return EffectsDesign(model.exog[:, self._exogenous], root, model.effects, (), sparse)
         factors = [term.columns for term in model.terms if term.levels and term.n_factors == 1]
-        return Design(model.live(model.exog), root, factors)
+        return EffectsDesign(model.live(model.exog), root, model.effects, factors, sparse)
 
     @cached_property
     def factorisation(self) -> Factorisation | None:

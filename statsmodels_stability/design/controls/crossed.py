@@ -28,16 +28,12 @@ class CrossedBasis(Basis):
     def __init__(self, dense: Floats, network: Network, root: Floats, exact: bool = False) -> None:
         self.network = network
         fitting = None if network.is_too_large else Fitting(network, root**2)
-        self._further_rank = fitting.rank if fitting else 0
+        self.further_rank = fitting.rank if fitting else 0
         self.fitting = fitting if fitting and fitting.condition < _POOREST_CONDITION else None
         self.has_failed = exact and self.fitting is None
         super().__init__(dense, network.block, root)
         if self.fitting:  # Against `NOISE`, this is 300 times the error of the normal equations.
             self.condition += self.fitting.condition / 100
-
-    @property
-    def rank(self) -> int:
-        return super().rank + self._further_rank
 
     def magnitude(self, weighted: Floats) -> Floats:
         return super().magnitude(weighted) * (np.nan if self.has_failed else 1.0)

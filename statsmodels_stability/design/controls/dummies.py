@@ -12,7 +12,7 @@ from ..arrays import Floats, Ints, Partition
 from .span import Span
 
 # A smaller block costs less as dense columns than as group means.
-_LEAST_BLOCK = 8
+LEAST_BLOCK = 8
 _PROBE_ROWS = 64
 
 
@@ -76,14 +76,14 @@ class Design:
         self._root = root
         supports = dummy_supports(matrix)
         families = dummy_families(supports, len(matrix))
-        family = families[0] if families and len(families[0]) >= _LEAST_BLOCK else []
+        family = families[0] if families and len(families[0]) >= LEAST_BLOCK else []
         self._labels = np.full(len(matrix), -1)
         for column in family:
             self._labels[supports[column]] = column
         self._contrasts: Sequence[int] = ()
         for factor in factors:
-            if len(factor) >= max(len(family) + 1, _LEAST_BLOCK):
-                labels = _contrast_levels(matrix, factor)
+            if len(factor) >= max(len(family) + 1, LEAST_BLOCK):
+                labels = contrast_levels(matrix, factor)
                 if labels is not None:
                     family, self._contrasts, self._labels = list(factor), factor, labels
         self._others = np.setdiff1d(np.arange(self.width), family)
@@ -120,7 +120,7 @@ def constant_columns(matrix: Floats) -> np.ndarray:
     return constant
 
 
-def _contrast_levels(matrix: Floats, factor: Sequence[int]) -> Ints | None:
+def contrast_levels(matrix: Floats, factor: Sequence[int]) -> Ints | None:
     """Each row's level, if the factor's columns and an intercept span one dummy a level."""
     columns = matrix[:, factor]
     signature = (columns * np.sin(1.0 + np.arange(len(factor)) ** 2)).sum(axis=1)

@@ -26,7 +26,11 @@ class Basis:
         The columns that it was made from.
     condition
         How much the columns, scaled to length 1, magnify rounding.
+    further_rank
+        What any further sets of effects add to the rank.
     """
+
+    further_rank = 0
 
     def __init__(self, dense: Floats, block: Partition | None, root: Floats) -> None:
         self.block = block
@@ -40,7 +44,7 @@ class Basis:
 
     @property
     def rank(self) -> int:
-        return self.vectors.shape[1] + int(np.count_nonzero(self.mass))
+        return self.vectors.shape[1] + int(np.count_nonzero(self.mass)) + self.further_rank
 
     def with_vectors(self, vectors: Floats) -> "Basis":
         """The same weights and block, with other orthonormal columns."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Partition, top_sum
 from ..controls.effects import Effects
+from ..problem import Problem
 from .shape import Holders, Rules, Shape, Tally
 from .standard_errors import Covariance, Estimates, Inference, Tests
 
@@ -49,7 +50,6 @@ class CountedInference(Inference):
         assert covariance.rules is not None
         self.rules: Rules = covariance.rules
         self._units, self._width = Partition(unit_of_row), n_regressors
-        self.absorbs = codes is not None
         self._effects = None if codes is None else Effects(codes)
         self._sets = [] if codes is None else [Partition.from_labels(c) for c in codes.T]
         self._holders = [
@@ -197,6 +197,13 @@ class CountedInference(Inference):
     def loses_columns(self, dropped: Ints) -> bool:
         # A library may drop a collinear column and print the audited one with a new meaning.
         return self._width > 1
+
+    def regressors_in_effects(self, problem: Problem) -> float:
+        if self._effects is None:
+            return super().regressors_in_effects(problem)
+        # Absorbed effects are counted by their levels, but the problem may have found more sets.
+        in_columns = problem.width + problem.regressors.shape[1]
+        return max(self._width - in_columns, 0) if problem.controls.is_crossed else 0
 
     def most_df(self, rank: int) -> int:
         # Dropping a row never raises the rows less the rank of any of the columns.

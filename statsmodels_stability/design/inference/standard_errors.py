@@ -222,6 +222,14 @@ class Inference:
         )
         return least, most
 
+    def regressors_in_effects(self, problem: Problem) -> float:
+        """The most of the problem's fixed effects that the test counts as regressors."""
+        return math.inf
+
+    def rank_without(self, problem: Problem, emptied: Any) -> Any:
+        """The rank to test with, where `emptied` directions of the effects go, and no others."""
+        return problem.rank - emptied * bool(self.regressors_in_effects(problem))
+
     def most_df(self, rank: int) -> int:
         """No removal leaves a nonrobust test a larger divisor or more degrees of freedom."""
         return self.n_rows - rank
@@ -361,7 +369,8 @@ class Inference:
             fitted = instruments @ (instruments.T @ variables[:, 1:split])
             variables[:, 0] -= (variables[:, 1:split] - fitted) @ fit.coefficients[0]
             variables[:, 1:split] = fitted
-        leverage, rank = basis.leverage(), basis.rank + split - 1
+        leverage = basis.leverage() if LEVERAGE_POWERS.get(self.cov_type) else np.zeros(1)
+        rank = basis.rank + split - 1
         shape = self.without(np.flatnonzero(kept == 0)[None])
         test = self.tests(fit, variables.T[:, :, None], leverage[:, None], shape, rank, 1e-9)
         slope, variance, gross = abs(fit.coefficients[0, 0]), test.variance[0], test.gross[0]
@@ -376,11 +385,10 @@ class Inference:
         if variance < gross and not variance > blur:  # Two-way errors can be negative.
             variance = math.nan
         critical = self.critical(test.df[0])
-        exact = (leverage > 1 - 1e-9) & bool(LEVERAGE_POWERS.get(self.cov_type))
         return FreshTest(
             float(np.sqrt(variance) * lengths[0] / lengths[1]) if critical > 0 else math.nan,
             float(test.df[0]) if self.use_t else math.inf,
             float(np.maximum(slope - shift, 0) / np.sqrt(variance + blur) / critical),
             float((slope + shift) / np.sqrt(np.maximum(variance - blur, 0)) / critical),
-            np.flatnonzero(exact),
+            np.flatnonzero(leverage > 1 - 1e-9),
         )

@@ -64,7 +64,8 @@ class ClusterMoments:
                 scores[index[:, 0], self._clusters.codes[rows]] -= own
         # The combinations end with x and y.
         fit = Estimates(-errors[:, -2:-1], influence[:, -2:-1], fits.squares)
-        rank = problem.rank - fits.emptied - problem.cells_in_units[sets].sum(axis=1)
+        emptied = fits.emptied + problem.effects_in_units[sets].sum(axis=1)
+        rank = inference.rank_without(problem, emptied)
         return inference.tests_from_scores(
             fit, [scores.T], inference.without(sets), rank
         ), fits.least

@@ -23,10 +23,13 @@ class Downdates:
     def _by_rows(self, size: int) -> bool:
         return not self._problem.units and size < self._controls
 
+    def needs_hat(self, size: int) -> bool:
+        return bool(self._problem.units or size > 1)
+
     def work(self, size: int) -> float:
         """The work for one set."""
         problem, variables = self._problem, self._problem.variables.shape[1]
-        if self.by_hat and (problem.units or size > 1):
+        if self.by_hat and self.needs_hat(size):
             return self.by_hat.work(size)
         if self._by_rows(size):
             return 60.0 * size + 2 * (size + variables) ** 3 + 3 * size**2 * (problem.width + 5)
@@ -48,7 +51,7 @@ class Downdates:
     def moments(self, sets: Ints) -> tuple[Floats, Floats]:
         """The cross-products, with the sets on the last axis, and a bound on their rounding."""
         problem, size = self._problem, sets.shape[1]
-        if self.by_hat and (problem.units or size > 1):
+        if self.by_hat and self.needs_hat(size):
             return self.by_hat.moments(self.by_hat.updates(sets))
         if self._by_rows(size):
             moments, determinants = eliminate(self._bordered(sets), size)

@@ -19,11 +19,15 @@ _MOST_ROWS = 100
 
 
 class Update(NamedTuple):
-    """For one set. `least` is the least eigenvalue of what was inverted."""
+    """For one set. `least` is the least eigenvalue of what was inverted.
+
+    `emptied` is the rank of the dummies of the levels that the set empties.
+    """
 
     rows: Ints
     pulls: Floats
     least: float
+    emptied: int
 
 
 class HatUpdates:
@@ -66,14 +70,17 @@ class HatUpdates:
         matrix = (
             np.eye(len(rows)) - further @ further.T - basis.vectors[rows] @ basis.vectors[rows].T
         )
+        null = []
         for levels, mass in self._sets:
             codes = levels.codes[rows]
             same, shares = codes[:, None] == codes, basis.root[rows] / np.sqrt(mass[codes])
             emptied = 1.0 * (same.sum(axis=1) == levels.sizes[codes])
             matrix += same * np.outer(shares * (emptied - (levels is basis.block)), shares)
+            null += [codes == level for level in set(codes[emptied > 0].tolist())]
         values, axes = np.linalg.eigh(matrix)
         pulls = (axes / np.maximum(values, 1e-12)) @ (axes.T @ self._problem.variables[rows])
-        return Update(rows, pulls, float(values[0]))
+        rank = int(np.linalg.matrix_rank(1.0 * np.array(null))) if len(null) > 1 else len(null)
+        return Update(rows, pulls, float(values[0]), rank)
 
     def moments(self, updates: list[Update]) -> tuple[Floats, Floats]:
         """As `Downdates.moments`."""

@@ -56,7 +56,10 @@ class Residuals:
         )
         self.inverse = (axes / np.maximum(variances, _EMPTY)) @ axes.T
         self.rank = int(np.count_nonzero(variances > 10 * _EMPTY))
-        self.rank += int(np.count_nonzero(self._mass)) if basis.block else 0
+        if problem.controls.is_crossed:
+            self.rank += int(problem.effects_in_units @ (kept > 0))
+        elif basis.block:
+            self.rank += int(np.count_nonzero(self._mass))
         self._demeaned, self._downdated = vectors, downdate
         self._whitening = axes / np.sqrt(np.maximum(variances, _EMPTY))
         if is_tall(vectors):

@@ -58,8 +58,7 @@ class Significance(Conclusion):
         super().__init__(sign.problem)
         self.sign, self.inference, self._rerun = sign, inference, rerun
         self._significant, self.doubt = significant, doubt
-        self._rank, self._whole = self.problem.rank, Case(self.problem)
-        self._df = inference.most_df(self._rank)
+        self._whole, self._df = Case(self.problem), inference.most_df(self.problem.rank)
 
     @property
     def sides(self) -> tuple[int, ...]:
@@ -163,17 +162,19 @@ class Significance(Conclusion):
         if self._cluster_moments:
             tests, least = self._cluster_moments.tests(sets)
             return tests, 10 * problem.rounding / np.maximum(least, 1e-100)
-        hat = self.sign.downdates.by_hat if inference.cov_type != "nonrobust" else None
+        downdates, robust = self.sign.downdates, inference.cov_type != "nonrobust"
+        hat = downdates.by_hat if robust or downdates.needs_hat(sets.shape[1]) else None
         updates = hat.updates(sets) if hat else []
-        moments, rounding = hat.moments(updates) if hat else self.sign.downdates.moments(sets)
+        moments, rounding = hat.moments(updates) if hat else downdates.moments(sets)
         rounding = rounding / self.sign.instrument_determinant(moments)
         rounding[~np.isfinite(moments).all(axis=(0, 1))] = np.inf
-        # The rank is unchanged wherever the rounding is small, except for nested fixed effects.
-        rank = self._rank - problem.cells_in_units[sets].sum(axis=1)
-        if hat or inference.cov_type == "nonrobust":
+        # The rank is unchanged wherever the rounding is small, except for emptied fixed effects.
+        emptied = [u.emptied for u in updates] or problem.effects_in_units[sets].sum(axis=1)
+        rank = inference.rank_without(problem, np.asarray(emptied))
+        if hat or not robust:
             fit = estimates(np.nan_to_num(np.moveaxis(moments, -1, 0)), problem.regressors.shape[1])
             shape = inference.without(sets)
-            if hat:
+            if hat and robust:
                 return inference.tests(
                     fit, hat.residuals(updates), np.zeros(1), shape, rank
                 ), rounding
