@@ -189,3 +189,33 @@ def test_a_proof_with_dummies_still_verifies(monkeypatch, tmp_path):
         audit.to_json(tmp_path / "audit.json")
     assert audit["x"].lower > 3 and not audit["x"]._proof.sparse
     assert StabilityResults.from_json(tmp_path / "audit.json").verify(results).complete
+
+
+@pytest.mark.parametrize(
+    ("terms", "name"),
+    [
+        ("C(b)", "'C(b)'"),
+        ("C(b, Sum)", "'C(b, Sum)'"),
+        ("b1 + b2 + b3 + b4 + b5", "the dummies from 'b1' to 'b5'"),
+    ],
+)
+def test_a_wide_gap_names_the_small_levels_of_columns(terms, name):
+    data = frame(1, 300, 1.0).assign(a=np.arange(300) % 30, b=np.arange(300) // 75)
+    data.loc[:7, "b"] = [4] * 3 + [5] * 5
+    data = data.join(pd.get_dummies(data.b, prefix="b", prefix_sep="", dtype=float))
+    results = smf.ols(f"y ~ x + C(a) + {terms}", data).fit()
+    record = finite_sample_stability(results, "x", effort=1e-9)["x"]
+    assert f"a level of {name}: 2 have at most 10 rows, and the smallest has 3." in record.note
+    assert "With their 8 rows in `protect=`, the next smallest has 67." in record.note
+    assert f"has {np.count_nonzero(record.dropped < 8) or 'none'} of those" in record.note
+
+
+@pytest.mark.parametrize("groups", ["state", "a"])
+def test_cells_that_leave_whole_need_no_new_means(groups):
+    data = frame(n=6000).iloc[8:].assign(a=lambda d: d.index % 80, state=lambda d: d.index % 20)
+    results = fitted("y ~ C(a) + z + x", data)
+    problem = concluding(results, Settings(), data[groups], len(results.params) - 1).problem
+    for count in (2, 11):
+        kept = problem.kept(np.arange(count))
+        fresh = problem.partialled(kept).residuals / problem.lengths
+        assert Residuals(problem, kept).moments == pytest.approx(fresh.T @ fresh)

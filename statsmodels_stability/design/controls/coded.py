@@ -45,9 +45,9 @@ def coded_sets(matrix: Floats, factors: Sequence[Sequence[int]] = ()) -> list[Co
     """All but the smallest, which cost less as columns. `factors` is as for `Design`."""
     supports, found = dummy_supports(matrix), []
     for factor in factors:
-        if len(factor) >= LEAST_BLOCK and not supports.keys() >= set(factor):
-            if (levels := contrast_levels(matrix, factor)) is not None:
-                found.append(CodedSet(list(factor), levels, False))
+        has_contrasts = len(factor) >= LEAST_BLOCK and not supports.keys() >= set(factor)
+        if has_contrasts and (levels := contrast_levels(matrix, factor)) is not None:
+            found.append(CodedSet(list(factor), levels, False))
     taken = {column for coded in found for column in coded.columns}
     supports = {column: rows for column, rows in supports.items() if column not in taken}
     for family in dummy_families(supports, len(matrix)):
@@ -75,7 +75,7 @@ def completed(labels: list[Ints]) -> Ints:
     A formula codes `state:year` with some levels omitted, and with columns for the years. Taken as
     they are, both would join all the states in one component. The steps here keep the span.
     """
-    sets = [own.astype(np.int64) + 1 for own in labels]  # Level 0 is the omitted one.
+    sets: list[Ints] = [own.astype(np.int64) + 1 for own in labels]  # Level 0 is the omitted one.
     sets.sort(key=lambda own: -len(np.unique(own)))
     for coarse in range(len(sets) - 1, 0, -1):
         is_covered = False

@@ -120,11 +120,16 @@ def constant_columns(matrix: Floats) -> np.ndarray:
     return constant
 
 
+def row_patterns(columns: Floats) -> tuple[Ints, Ints]:
+    """The first row with each pattern of values, and each row's pattern, but for coincidences."""
+    signature = (columns * np.sin(1.0 + np.arange(columns.shape[1]) ** 2)).sum(axis=1)
+    return np.unique(signature, return_index=True, return_inverse=True)[1:]
+
+
 def contrast_levels(matrix: Floats, factor: Sequence[int]) -> Ints | None:
     """Each row's level, if the factor's columns and an intercept span one dummy a level."""
     columns = matrix[:, factor]
-    signature = (columns * np.sin(1.0 + np.arange(len(factor)) ** 2)).sum(axis=1)
-    _, first, levels = np.unique(signature, return_index=True, return_inverse=True)
+    first, levels = row_patterns(columns)
     coding = np.column_stack([np.ones(len(first)), columns[first]])
     saturated = (
         constant_columns(matrix).any()
