@@ -42,6 +42,14 @@ class Fit(NamedTuple):
         return not np.isnan(self.estimate)
 
 
+class Partialled(NamedTuple):
+    """A basis of the controls under some weights, and what `Problem.partial_out` gives for it."""
+
+    basis: Basis
+    residuals: Floats
+    magnitudes: Floats
+
+
 @dataclass(frozen=True)
 class Problem:
     """The audit of `regressors[:, 0]`.
@@ -227,11 +235,21 @@ class Problem:
         weights[dropped] = 0.0
         return weights
 
-    def refit(self, kept: Floats) -> Fit:
-        """Fit afresh, with each unit's weight multiplied by `kept`."""
+    def refit(self, kept: Floats, done: Partialled | None = None) -> Fit:
+        """Fit afresh, with each unit's weight multiplied by `kept`.
+
+        `done` is `partialled(kept)`, if the caller has it.
+        """
         if not kept.any():
             return Fit(np.nan, 0.0)
-        return self._fit(*self.kept_residuals(kept))
+        return self._fit(*(done[1:] if done else self.kept_residuals(kept)))
+
+    def partialled(self, kept: Floats) -> Partialled:
+        """What a refit and its test share."""
+        if (kept == 1).all():
+            return Partialled(self.controls.basis, *self._partialled)
+        basis = self.controls.reweighted(self.per_row(kept))
+        return Partialled(basis, *self.partial_out(basis))
 
     def kept_residuals(self, kept: Floats) -> tuple[Floats, Floats]:
         """`partial_out` under those unit weights, or any columns with the same cross-products."""

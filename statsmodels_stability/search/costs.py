@@ -39,6 +39,11 @@ def fruitless_wait(problem: Problem, in_vain: int, size: int) -> float:
     return budgets.budget(problem, 1, 1) * (in_vain > 6 and size > 40)
 
 
+def slow_moves_wait(problem: Problem, in_vain: float) -> float:
+    """Where each move is slow, one restart could take the whole budget, and it seldom pays."""
+    return 20 * max(in_vain - 2e8, 0.0) * (toggle(problem) > SLOW_REFIT)
+
+
 # Fits and witnesses.
 
 # A refit that costs more than this calls for a rough witness first, in case time runs out.

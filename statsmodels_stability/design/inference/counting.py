@@ -105,26 +105,26 @@ class CountedInference(Inference):
     def _kept_rows(self, sets: Ints) -> Floats:
         kept = np.ones((self._units.count, len(sets)))
         kept[sets, np.arange(len(sets))[:, None]] = 0.0
-        return kept[self._units.codes]
+        return kept.take(self._units.codes, axis=0)
 
     def _recount(self, shape: Shape, chosen: Ints) -> None:
         """Count from the rows, for sets that may leave singletons or nest a set of effects."""
         tally = shape.tally
         assert tally is not None
         kept = self._kept_rows(tally.sets[chosen])
-        while self.rules.drops_singletons:
-            before = kept.sum()
-            for levels in self._sets:
-                kept *= (levels.total(kept) > 1)[levels.codes]
-            if kept.sum() == before:
-                break
+        sizes = [levels.total(kept) for levels in self._sets]
+        while self.rules.drops_singletons and any((own == 1).any() for own in sizes):
+            for levels, own in zip(self._sets, sizes, strict=True):
+                kept *= (own > 1).take(levels.codes, axis=0)
+            sizes = [levels.total(kept) for levels in self._sets]
         shape.rows[chosen] = kept.sum(axis=0)
+        gone = self.n_rows - shape.rows[chosen].min()
         for counts, clustering in zip(shape.clusters, self.clusterings, strict=True):
             counts[chosen] = np.count_nonzero(clustering.live.total(kept), axis=0)
         combine = np.any if self.rules.nesting == "any" else np.all
-        for index, (levels, pairs) in enumerate(zip(self._sets, self._pairs, strict=True)):
-            left = tally.levels[index, chosen] = np.count_nonzero(levels.total(kept), axis=0)
-            if pairs:
+        for index, (own, pairs) in enumerate(zip(sizes, self._pairs, strict=True)):
+            left = tally.levels[index, chosen] = np.count_nonzero(own, axis=0)
+            if 0 < self._to_nest[index] <= gone:
                 within = [np.count_nonzero(pair.total(kept), axis=0) == left for pair in pairs]
                 tally.nested[index, chosen] |= combine(within, axis=0)
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints, Partition, column_norms, ratio, top_sum
 from ..controls.span import NOISE, orthonormalise
-from ..problem import SAFETY, Problem
+from ..problem import SAFETY, Partialled, Problem
 from ..subsamples.residuals import Residuals
 from .levels import ColumnCount
 from .shape import Holders, Rules, Shape
@@ -349,14 +349,19 @@ class Inference:
         residuals = (subsample.residuals * counted)[:, :, None]
         return self.tests(fit, residuals, (subsample.leverage * counted)[:, None], shape, rank)
 
-    def fresh(self, problem: Problem, kept: Floats, projected: bool = False) -> FreshTest:
+    def fresh(
+        self,
+        problem: Problem,
+        kept: Floats,
+        projected: bool = False,
+        done: Partialled | None = None,
+    ) -> FreshTest:
         """The test under unit weights that leave the coefficient identified.
 
         `projected` forms the scores from the first stage's fitted values, as theory asks.
+        `done` is as for `Problem.refit`.
         """
-        span = problem.controls
-        basis = span.basis if kept.all() else span.reweighted(problem.per_row(kept))
-        residuals, magnitudes = problem.partial_out(basis)
+        basis, residuals, magnitudes = done or problem.partialled(kept)
         split, lengths = 1 + problem.regressors.shape[1], column_norms(residuals[:, :2])
         others, instruments = (
             orthonormalise(residuals[:, part], magnitudes[part])[0]

@@ -42,12 +42,16 @@ class Residuals:
         basis = problem.controls.basis
         vectors = basis.vectors
         rows = np.flatnonzero(weights != 1)
+        # The means of cells that leave whole stay at zero.
+        self._moving = None if problem.nests_block else basis.block
         if basis.block:
             self._mass = basis.block.total(weights * basis.root**2)
+            self._means: Floats = np.zeros((basis.block.count, vectors.shape[1]))
+        if self._moving:
             self._means = self._group_means(vectors)
-            vectors = vectors - basis.root[:, None] * basis.block.spread(self._means)
+            vectors = vectors - basis.root[:, None] * self._moving.spread(self._means)
         # The basis is orthonormal and the variables are off it, so only what goes need be summed.
-        downdate = len(weights) > 5000 and not basis.block and 8 * len(rows) < len(weights)
+        downdate = len(weights) > 5000 and not self._moving and 8 * len(rows) < len(weights)
         gone = vectors[rows].T * (1 - weights[rows]) if downdate else None
         variances, axes = np.linalg.eigh(
             weighted_gram(vectors, weights)
@@ -62,7 +66,7 @@ class Residuals:
             self.rank += int(np.count_nonzero(self._mass))
         self._demeaned, self._downdated = vectors, downdate
         self._whitening = axes / np.sqrt(np.maximum(variances, _EMPTY))
-        if is_tall(vectors):
+        if self._moving and is_tall(vectors):
             self.leverage  # noqa: B018  # So as not to keep a demeaned copy of the basis.
         if gone is None:
             self.residuals = np.ascontiguousarray(self.off_controls(problem.variables).T)
@@ -107,6 +111,6 @@ class Residuals:
     def _fitted(self, coefficients: Floats) -> Floats:
         basis = self.problem.controls.basis
         fitted = times(basis.vectors, coefficients)
-        if basis.block:
-            fitted -= basis.root[:, None] * basis.block.spread(self._means @ coefficients)
+        if self._moving:
+            fitted -= basis.root[:, None] * self._moving.spread(self._means @ coefficients)
         return fitted

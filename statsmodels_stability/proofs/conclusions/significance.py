@@ -87,12 +87,13 @@ class Significance(Conclusion):
 
     def _verdict(self, dropped: Ints, rerun: Callable[[Ints], Printed] | None) -> Verdict | None:
         problem, kept = self.problem, self.problem.kept(dropped)
-        fit = problem.refit(kept)
+        done = problem.partialled(kept) if kept.any() else None
+        fit = problem.refit(kept, done)
         if not fit.identified:
             return None if self.sides or fit.excess != 0 else Verdict("unidentified", math.nan)
         if self.sides and not self._on_sought_side(fit.excess, SAFETY):
             return None
-        test = self.inference.fresh(problem, kept)
+        test = self.inference.fresh(problem, kept, done=done)
         plain = test.least > 1 if self.sides else test.most < 1
         close = 1 - 10 * self.doubt < test.least and test.most < 1 + 10 * self.doubt
         if not (plain or close):
@@ -118,14 +119,15 @@ class Significance(Conclusion):
 
     def stands(self, dropped: Ints) -> bool:
         problem, kept = self.problem, self.problem.kept(dropped)
-        fit = problem.refit(kept)
+        done = problem.partialled(kept) if kept.any() else None
+        fit = problem.refit(kept, done)
         if math.isnan(fit.excess):
             return False
         if not fit.identified:
             return bool(self.sides) and not self._is_redefined(dropped)
         if len(self.sides) == 1 and not self._on_sought_side(fit.excess, -1.0):
             return True
-        test = self.inference.fresh(problem, kept)
+        test = self.inference.fresh(problem, kept, done=done)
         return test.most < 1 - self.doubt if self.sides else test.least > 1 + self.doubt
 
     def _is_redefined(self, dropped: Ints) -> bool:

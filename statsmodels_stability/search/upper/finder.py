@@ -79,6 +79,18 @@ class Finder:
                 yield work
 
     def better_witness(self) -> Steps:
+        """Restarts, which pause at any step once they have long been fruitless."""
+        size, in_vain = self._witness.size, 0.0
+        for step in self._restarts():
+            yield step
+            if self._witness.size < size:
+                size, in_vain = self._witness.size, 0.0
+            elif not isinstance(step, After):
+                in_vain += step
+                if wait := costs.slow_moves_wait(self._problem, in_vain):
+                    yield After(wait)
+
+    def _restarts(self) -> Steps:
         witness, searches = self._witness, self._searches
         is_test = isinstance(searches[0].objective, Statistic)
         yield After(costs.restart_wait(self._problem, 0, is_test))

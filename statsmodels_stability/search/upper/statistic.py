@@ -126,8 +126,10 @@ class Statistic(Objective):
         if (shape := sweep.shape) is None:
             shape = sweep.shape = inference.without(sweep.dropped[None])
         counts = [shape.rows, *shape.clusters, *([] if shape.columns is None else [shape.columns])]
+        if tally := shape.tally:
+            counts += [*tally.levels, *(1.0 * tally.nested), tally.cells]
         key = rank, *(float(count[0]) for count in counts)
-        if key not in self._corrections or shape.tally:
+        if key not in self._corrections:
             factors = [float(factor[0]) for factor in inference.corrections(shape, rank)]
             critical = inference.critical(inference.degrees_of_freedom(shape, rank))
             self._corrections[key] = factors, float(critical[0])
