@@ -9,7 +9,6 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Floats, Ints, Mask, Partition, column_norms, identical_rows
-from .controls.crossed import CrossedSpan
 from .controls.dummies import SparseDirection, sparse_directions
 from .controls.span import NOISE, Basis, Span, orthonormalise
 
@@ -41,6 +40,14 @@ class Fit(NamedTuple):
     @property
     def identified(self) -> bool:
         return not np.isnan(self.estimate)
+
+
+class Partialled(NamedTuple):
+    """A basis of the controls under some weights, and what `Problem.partial_out` gives for it."""
+
+    basis: Basis
+    residuals: Floats
+    magnitudes: Floats
 
 
 @dataclass(frozen=True)
@@ -157,15 +164,13 @@ class Problem:
     @cached_property
     def nests_block(self) -> bool:
         """Whether each fixed effect leaves whole with a unit, so that no group mean ever moves."""
-        block = self.controls.block
-        if isinstance(self.controls, CrossedSpan):
-            block = self.controls.network.components
-        return bool(block and self.units and block.is_nested_in(self.units))
+        components = self.controls.components
+        return bool(components and self.units and components.is_nested_in(self.units))
 
     @property
     def crosses(self) -> bool:
         """Whether it has effects that `block` and the dense columns leave out, and that move."""
-        return isinstance(self.controls, CrossedSpan) and not self.nests_block
+        return self.controls.is_crossed and not self.nests_block
 
     @cached_property
     def demeaned(self) -> "Problem":
@@ -174,7 +179,7 @@ class Problem:
         Every removal then leaves the same residuals as it does here, though not the same rank.
         """
         span = self.controls
-        if self.crosses or not isinstance(span, CrossedSpan):
+        if self.crosses or not span.is_crossed:
             return self
         root, split = span.root[:, None], 1 + self.regressors.shape[1]
         variables = self.variables * np.nan_to_num(self.lengths, posinf=0.0) / root
@@ -210,14 +215,13 @@ class Problem:
         return self.units.codes if self.units else np.arange(len(self.y))
 
     @cached_property
-    def cells_in_units(self) -> Ints:
-        """For each unit, the fixed effects that leave with it, if they all leave whole."""
-        block = self.controls.block
-        if not (block and self.nests_block):
+    def effects_in_units(self) -> Ints:
+        """For each unit, the rank of the fixed effects that leave with it, if all leave whole."""
+        if not self.nests_block:
             return np.zeros(self.n_units, dtype=np.intp)
-        owners = np.zeros(block.count, dtype=np.intp)
-        owners[block.codes[block.covered]] = self.unit_of_row[block.covered]
-        return np.bincount(owners, minlength=self.n_units)
+        basis = self.controls.basis
+        # The projection on the effects has a block for each unit, whose trace is its rank.
+        return np.rint(self.per_unit(basis.leverage() - basis.dense_leverage)).astype(np.intp)
 
     def per_unit(self, per_row: Floats) -> Floats:
         return self.units.total(per_row) if self.units else per_row
@@ -231,11 +235,21 @@ class Problem:
         weights[dropped] = 0.0
         return weights
 
-    def refit(self, kept: Floats) -> Fit:
-        """Fit afresh, with each unit's weight multiplied by `kept`."""
+    def refit(self, kept: Floats, done: Partialled | None = None) -> Fit:
+        """Fit afresh, with each unit's weight multiplied by `kept`.
+
+        `done` is `partialled(kept)`, if the caller has it.
+        """
         if not kept.any():
             return Fit(np.nan, 0.0)
-        return self._fit(*self.kept_residuals(kept))
+        return self._fit(*(done[1:] if done else self.kept_residuals(kept)))
+
+    def partialled(self, kept: Floats) -> Partialled:
+        """What a refit and its test share."""
+        if (kept == 1).all():
+            return Partialled(self.controls.basis, *self._partialled)
+        basis = self.controls.reweighted(self.per_row(kept))
+        return Partialled(basis, *self.partial_out(basis))
 
     def kept_residuals(self, kept: Floats) -> tuple[Floats, Floats]:
         """`partial_out` under those unit weights, or any columns with the same cross-products."""
