@@ -19,7 +19,8 @@ from statsmodels_stability.design.subsamples.hat_updates import HatUpdates
 from statsmodels_stability.proofs.certificate import InvalidCertificate
 from statsmodels_stability.proofs.conclusions.sign import Sign
 from statsmodels_stability.proofs.conditions import Penalised, RobustTest
-from statsmodels_stability.proofs.lemmas.repair import Repair, Stages
+from statsmodels_stability.proofs.lemmas.repair import Repair
+from statsmodels_stability.proofs.lemmas.stages import Stages
 from statsmodels_stability.proofs.methods.leverage import Harm, Leverage
 from statsmodels_stability.proofs.methods.scip import Scip
 from statsmodels_stability.search.upper.sweep import Sweep
@@ -132,6 +133,73 @@ def test_prices_cover_every_loss(kind, units, build):
             assert lost <= value_of(priced, dropped)
             tightest = max(tightest, lost / value_of(priced, dropped))
     assert tightest > 0.2, "so prices that were much too low would be caught"
+
+
+def roomy_problem(kind, seed, units):
+    """Enough rows a level that `φ` stays below 1, with outliers in one variable at a time."""
+    data, sets = frame(kind, seed, n=120)
+    data.loc[::17, "y"] *= 8
+    data.loc[3::19, "x"] *= 8
+    data["x"] *= 3.0 ** (data.a % 3)
+    root = np.sqrt(data.w.to_numpy())
+    span = effects.Effects(data[sets].to_numpy(int)).span(data[["z"]].to_numpy(), root)
+    labels = {"groups": data.g, "a level": data.b}.get(units)
+    groups = None if labels is None else Partition.from_labels(labels.to_numpy(int))
+    protected = np.arange(len(data)) % 3 == 0 if units == "protected" else None
+    problem = Problem(data.y.to_numpy(), data[["x"]].to_numpy(), None, span, 0.0, groups, protected)
+    columns = span.columns() * root[:, None]
+    return problem, columns / np.linalg.norm(columns, axis=0)
+
+
+def dearest(problem, priced, k):
+    """Every set among the units of highest price, where a bound is most likely to be tight."""
+    units = [u for u in np.argsort(-priced.prices) if problem.droppable[u]][:5]
+    return [np.array(s) for size in range(1, k + 1) for s in itertools.combinations(units, size)]
+
+
+@pytest.mark.parametrize("build", [problem_of, plain_problem, roomy_problem])
+@pytest.mark.parametrize("units", UNITS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_prices_cover_every_shift_and_difference(kind, units, build):
+    for seed, k in enumerate([1, 3, 2]):
+        problem, columns = build(kind, seed, units)
+        stages = Stages(problem, np.array([0, 7][: seed % 3], dtype=np.intp))
+        sides = problem.variables @ np.array([[1.0, 1.0], [0.7, -0.7]])
+        repair, pair = Repair(stages, k), stages.paired(sides)
+        difference = repair.difference(pair[..., 0], sides[:, 1])
+        one, both = repair.shift(pair[..., :1]), repair.shift(pair)
+        for dropped in removals(problem, k, 40) + dearest(problem, one, k):
+            after = kept_residuals(problem, columns, sides, dropped)
+            moves = (after - sides)[problem.per_row(problem.kept(dropped)) > 0] ** 2
+            assert after[:, 1] @ after[:, 1] - after[:, 0] @ after[:, 0] <= value_of(
+                difference, dropped
+            )
+            assert moves[:, 0].sum() <= value_of(one, dropped)
+            assert moves.sum() <= value_of(both, dropped)
+
+
+@pytest.mark.parametrize("units", ["groups", "a level"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_eigenvalues_and_pulls_match_a_dense_basis(kind, units):
+    problem, _ = problem_of(kind, 2, units)
+    stages = Stages(problem, np.array([5]))
+    vectors, root = stages.fitting.vectors(np.arange(36)), stages.basis.root
+    z = stages.paired(problem.variables[:, :1])[1, :, 0]
+    cells, pulls = stages.network.block, stages.further_pulls(z)
+    for cell in range(cells.count):
+        own = vectors[cells.rows(cell)]
+        assert stages.fitting.cell_ceilings[cell] == pytest.approx(
+            np.linalg.norm(own @ own.T), abs=1e-8
+        )
+    for atom, top in enumerate(stages.further_by_atom):
+        rows = stages.components.codes == atom
+        own, weights = vectors[rows], root[rows]
+        assert pulls[atom] == pytest.approx(np.linalg.norm(z[rows] @ own), abs=1e-4)
+        if stages._nested:
+            levels = stages._nested.codes[rows]
+            dummies = weights[:, None] * (levels[:, None] == np.unique(levels))
+            own = own - dummies @ np.linalg.pinv(dummies) @ own
+        assert top == pytest.approx(np.linalg.norm(own, 2) ** 2, abs=1e-8)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -5,6 +5,7 @@ demeaning is dense. It has a block for each connected component of the levels.
 """
 
 import itertools
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ..arrays import Floats, Ints, Mask, Partition, ratio
 
 MOST_LEVELS = 3000
 _BATCH_LEVELS = 150
+_SMALL_CELL = 48
 _CHUNK_ENTRIES = 4_000_000
 
 
@@ -195,31 +197,89 @@ class Fitting:
         """Some rows of an orthonormal basis of the others, once they are demeaned."""
         network = self._network
         demeaned = network.dummies[rows] - self._shares[network.block.codes[rows]]
+        return self._whitened(demeaned) * np.sqrt(self._weights[rows, None])
+
+    def _whitened(self, demeaned: Any) -> Floats:
         pairs = zip(self._factors, self._whiteners, strict=True)
         parts = [demeaned[:, factor.levels] @ whitener for factor, whitener in pairs]
-        return np.hstack([np.zeros((len(rows), 0)), *parts]) * np.sqrt(self._weights[rows, None])
+        return np.hstack([np.zeros((demeaned.shape[0], 0)), *parts])
+
+    def lengths_of_sums(self, values: Floats, groups: Partition) -> Floats:
+        """For each group of rows, the length of the sum of its `vectors` times their `values`."""
+        network, rows = self._network, groups.covered
+        terms, own = (values * np.sqrt(self._weights))[rows], groups.codes[rows]
+
+        def by(codes: Ints, count: int) -> Any:
+            return sparse.coo_matrix((terms, (own, codes[rows])), shape=(groups.count, count))
+
+        sums = sum(by(codes, network.count).toarray() for codes in network.codes.T)
+        sums -= by(network.block.codes, network.block.count) @ self._dense_shares
+        return np.linalg.norm(self._whitened(sums), axis=1)
+
+    def sums_work(self, n_groups: int) -> float:
+        """Of `lengths_of_sums`. It counts enough for memory to keep that small too."""
+        network, squares = self._network, sum(len(f.levels) ** 2 for f in self._factors)
+        entries = network.count * (n_groups + network.block.count)
+        return 1e6 + 20 * entries + len(self._weights) * network.count / 2 + n_groups * squares / 16
+
+    @cached_property
+    def _dense_shares(self) -> Floats:
+        return self._shares.toarray()
+
+    def _inverses(self) -> Iterator[tuple[slice, Floats]]:
+        """Each batch that adds to the rank, and a generalised inverse of its Gram matrix."""
+        batches = self._network.batches
+        starts = [batch.start for batch in batches]
+        for factor, whitener in zip(self._factors, self._whiteners, strict=True):
+            batch = batches[int(np.searchsorted(starts, factor.levels[0], side="right")) - 1]
+            inverse = np.zeros((batch.stop - batch.start,) * 2)
+            inverse[np.ix_(*[factor.levels - batch.start] * 2)] = whitener @ whitener.T
+            yield batch, inverse
 
     @cached_property
     def leverage(self) -> Floats:
         """Each row's, in the others once they are demeaned."""
         network, found = self._network, np.zeros(len(self._weights))
-        shares = self._shares
         by_cell = np.argsort(network.block.codes, kind="stable")
-        starts = [batch.start for batch in network.batches]
-        homes = np.searchsorted(starts, network.codes[by_cell, 0], side="right") - 1
-        for levels, lengths, triangle in self._factors:
-            home = int(np.searchsorted(starts, levels[0], side="right")) - 1
-            batch, rows = network.batches[home], by_cell[homes == home]
-            half = np.tril(lapack.dpotri(triangle, lower=1)[0]) / lengths / lengths[:, None]
-            inverse = np.zeros((batch.stop - batch.start,) * 2)
-            inverse[np.ix_(*[levels - batch.start] * 2)] = half + np.tril(half, -1).T
+        homes = network.codes[by_cell, 0]
+        for batch, inverse in self._inverses():
+            rows = by_cell[(batch.start <= homes) & (homes < batch.stop)]
             n_cells = np.count_nonzero(np.diff(network.block.codes[rows])) + 1
             for part in np.array_split(rows, 1 + n_cells * len(inverse) // _CHUNK_ENTRIES):
                 # With z a row's dummies and m their means in its cell: (z - m)' inverse (z - m).
                 cells, place = np.unique(network.block.codes[part], return_inverse=True)
-                means, own = shares[cells][:, batch], network.codes[part] - batch.start
+                means, own = self._shares[cells][:, batch], network.codes[part] - batch.start
                 mapped = means @ inverse
                 found[part] = np.asarray(means.multiply(mapped).sum(axis=1))[place, 0]
                 found[part] -= 2 * mapped[place[:, None], own].sum(axis=1)
                 found[part] += inverse[own[:, :, None], own[:, None, :]].sum(axis=(1, 2))
         return np.maximum(found, 0) * self._weights
+
+    @cached_property
+    def cell_ceilings(self) -> Floats:
+        """For each cell, a bound on the top eigenvalue of the Gram matrix of its `vectors`.
+
+        It is the Frobenius norm for a small cell, and the trace for a large one.
+        """
+        network = self._network
+        found = network.block.total(self.leverage)
+        small = [pair for pair in network.block.by_size() if pair[1].shape[1] <= _SMALL_CELL]
+        for batch, inverse in self._inverses():
+            for cells, rows in small:
+                homes = network.codes[rows[:, 0], 0]
+                (inside,) = np.nonzero((batch.start <= homes) & (homes < batch.stop))
+                step = _CHUNK_ENTRIES // (4 * rows.shape[1] ** 2)
+                for start in range(0, len(inside), step):
+                    part = inside[start : start + step]
+                    found[cells[part]] = self._gram_norms(rows[part], inverse, batch.start)
+        return found
+
+    def _gram_norms(self, rows: Ints, inverse: Floats, first_level: int) -> Floats:
+        """For cells of one size, given by their `rows`."""
+        sets = np.moveaxis(self._network.codes[rows] - first_level, 2, 0)
+        grams: Any = sum(inverse[a[:, :, None], b[:, None, :]] for a in sets for b in sets)
+        weights = self._weights[rows]
+        shares = ratio(weights, weights.sum(axis=1, keepdims=True))
+        grams -= grams @ shares[:, :, None]
+        grams -= shares[:, None, :] @ grams
+        return np.sqrt(weights[:, None, :] @ grams**2 @ weights[:, :, None])[:, 0, 0]

@@ -1,35 +1,26 @@
 """Price what a removal can take from a residual sum of squares, under any fixed effects.
 
 For a vector `z` off the controls, let `L(z) = |z|² - R(z)`, where `R` is the kept rows' residual
-sum of squares. `L` is a semidefinite form. With no controls it is `Σ_T z²`, over dropped rows `T`.
-
-Now add orthonormal columns `C`, off the earlier controls, whose loss was `A`. If `φ >= Σ_j A(C_j)`,
-
-    L(z) = max over θ of A(z - Cθ) - |θ|² <= max over t of (√A(z) + √φ t)² - t²,
-
-so `L <= A + φL`. Given a ceiling on `L` or on `φ`, a price for each row that covers `A` and `φ`
-gives one that covers `L`. The step holds apart in each block of rows that has columns of its own.
-It is taken three times: for the cells, for the further effects by component, and for the dense
-columns. Prices are linear in the squares, so they also cover a sum of such losses.
+sum of squares. `L` is a semidefinite form. It is `Σ_T z²`, over the dropped rows `T`, plus one
+semidefinite *gain* for each step that adds controls: the cells, the further effects, and the dense
+columns. The first two are sums over blocks of rows: the cells, and the connected components.
+Prices that are computed from `Σ_j z_j²` cover the sum of the losses of the `z_j`.
 
 Dropping more rows only lowers `R`. So the `spared` rows may be dropped beforehand, at a fixed cost.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, Partition, ratio, row_squares, top_sum
-from ...design.controls.crossed import CrossedBasis
-from ...design.controls.span import NOISE
-from ...design.problem import SAFETY, Problem
-from ..certificate import InvalidCertificate, require
-from .blocks import Atoms
+from ...design.arrays import Floats, Partition, ratio, row_squares, top_sum
+from .stages import Stages
 
 _MOST_SHARE = 0.99
+_MOST_STRETCH = 10.0
+_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,66 +38,58 @@ class Priced:
         return Priced(self.constant * factor, self.prices * factor)
 
 
-class Stages:
-    """The controls without some rows, and the leverages of each step. None of it depends on `k`."""
+class _Loss(NamedTuple):
+    """Prices for a loss so far: for its dropped squares, and for the gains of the earlier steps."""
 
-    def __init__(self, problem: Problem, spared: Ints) -> None:
-        require(
-            (spared < len(problem.y)).all(), "a spared row does not fit the size of the problem"
-        )
-        self.problem, self.spared = problem, spared
-        self.live = np.ones(len(problem.y))
-        self.live[spared] = 0.0
-        span = problem.controls
-        self.basis = basis = span.reweighted(self.live) if len(spared) else span.basis
-        self.rounding = problem.rounding + SAFETY * NOISE * basis.condition
-        self.cells = basis.block and Atoms(problem, basis.block)
-        self.further: Floats | None = None
-        if isinstance(basis, CrossedBasis):
-            if basis.fitting is None:
-                raise InvalidCertificate("the effects cannot be factorised without those rows")
-            self.further, self.network = basis.fitting.leverage, basis.network
-            self.components = Atoms(problem, self.network.components)
+    own: Floats
+    gains: Floats
 
-    def paired(self, columns: Floats) -> Floats:
-        """Columns that are off the controls, stacked on their residuals without the spared rows."""
-        if not len(self.spared):
-            return np.broadcast_to(columns, (2, *columns.shape))
-        return np.array([columns, self.basis.residual(columns * self.live[:, None])])
 
-    @cached_property
-    def shares(self) -> Floats:
-        """Each row's, of the weight of its cell."""
-        assert self.basis.block
-        return ratio(self.basis.root**2, self.basis.block.spread(self.basis.mass))
+class _Step:
+    """Add orthonormal columns `C`, off the earlier controls, whose loss was `A`.
 
-    @cached_property
-    def largest_part(self) -> Floats:
-        """The largest share that a removal can take of each cell, short of all of it."""
-        assert self.cells
-        parts = np.where(self.cells.codes < 0, self.shares, self.cells.totals_by_row(self.shares))
-        return 1 + self.cells.groups.largest(np.where(parts > 0, -parts, -1.0))
+    Let `φ >= A(Cθ)` whenever `|θ| = 1`, and `b = A(z, C)`. Then the gain `L(z) - A(z)` is
 
-    @cached_property
-    def further_if_dropped(self) -> Floats:
-        """The leverage that counts on a dropped row.
+        max over θ of A(z - Cθ) - A(z) - |θ|² <= max over t of 2|b|t - (1 - φ)t².
 
-        A level that leaves whole has no say in the fit, so `θ` may be taken to give its rows a
-        weighted sum of zero. Then `C` may be demeaned within it.
-        """
-        assert self.further is not None
-        units, weights = self.problem.units, self.basis.root**2
-        nested = [levels for levels in self.network.others if units and levels.is_nested_in(units)]
-        if not nested:
-            return self.further
-        levels, cells = nested[0], self.network.block
-        pairs = Partition.from_labels(levels.codes.astype(np.int64) * cells.count + cells.codes)
-        own = ratio(weights, levels.spread(levels.total(weights)))
-        # The level's dummy is in the span, so its projection on C is that dummy demeaned in cells.
-        left = 1 - pairs.spread(pairs.total(self.shares))
-        return np.maximum(
-            self.further - own * (2 * left - levels.spread(levels.total(own * left))), 0
-        )
+    Call it `G`. If `φ < 1`, that gives `G <= |b|² + φG`, and otherwise this holds anyway. Also
+    `|b|² <= φA`, so `G <= φL`. Ceilings on `|b|` and `G`, or on `L`, make these linear, and each
+    block takes the better of the two.
+
+    Parameters
+    ----------
+    columns
+        Each part bounds its form at every such `Cθ`.
+    most, spread
+        From prices, each block's worst total; and from a value for each block, one for each price.
+    """
+
+    def __init__(
+        self, columns: _Loss, most: Callable[[Floats], Any], spread: Callable[[Any], Any]
+    ) -> None:
+        self._columns, self._most, self._spread = columns, most, spread
+        self._prices = columns.own + columns.gains
+        self.share, self._most_gains = most(self._prices), most(columns.gains)
+
+    def gain(self, z: _Loss, whole: Any, pulls: Floats | float) -> Floats:
+        """Its prices. `whole` bounds each block's `L`, and `pulls` each unit's own part in `b`."""
+        most, spread, shares = self._most, self._spread, self._prices
+        pull = self._pull(z, pulls)
+        most_pull = most(pull)
+        square = pull * spread(most_pull)
+        room = np.where(self.share < _MOST_SHARE, 1 - self.share, 0.0)
+        most_gain = np.where(room > 0, np.minimum(whole, ratio(most_pull**2, room)), whole)
+        for _ in range(_ROUNDS):
+            most_gain = np.minimum(most_gain, most(square + shares * spread(most_gain)))
+        most_loss = np.minimum(whole, most(z.own + z.gains) + most_gain)
+        by_pull = most_gain < np.minimum(self.share, 1) * most_loss
+        return square * spread(by_pull) + shares * spread(np.where(by_pull, most_gain, most_loss))
+
+    def _pull(self, z: _Loss, pulls: Floats | float) -> Floats:
+        """Prices for `|b|`, by Cauchy-Schwarz in each unit's own rows, and in the earlier gains."""
+        balance = self._spread(np.sqrt((self._most(z.gains) + 1e-30) / (self._most_gains + 1e-30)))
+        gains = (z.gains / balance + self._columns.gains * balance) / 2
+        return np.minimum(np.sqrt(z.own * self._columns.own), pulls) + gains
 
 
 class Repair:
@@ -120,79 +103,123 @@ class Repair:
             self._growth = np.where(
                 share < _MOST_SHARE, (share + blur) / (1 - share.clip(0, _MOST_SHARE)), np.inf
             )
-        if stages.further is not None:
-            self._further = self._in_cells(stages.further + blur, stages.further_if_dropped + blur)
-            self._most_further = self._by_component(self._further)
-        dense = stages.basis.dense_leverage + blur
-        self._dense = self._in_effects(dense) if stages.basis.vectors.size else 0 * dense
-        self._most_dense = self._worst(self._dense)
+        self._further = None if stages.further is None else self._further_step(blur)
+        self._dense = None
+        if stages.basis.vectors.size:
+            columns = self._in_effects(stages.basis.dense_leverage + blur, None)
+            self._dense = _Step(columns, self._worst, lambda value: value)
 
-    def _worst(self, per_row: Floats) -> float:
-        return self.most(self.dropped(per_row))
+    def _further_step(self, blur: float) -> _Step:
+        stages, atoms = self.stages, self.stages.components
+        ceilings = stages.fitting.cell_ceilings + blur * stages.network.block.sizes
+        gains = atoms.total(self._cell_gain(stages.further_if_dropped + blur, ceilings))
+        own = stages.further_by_atom + atoms.total(np.full(len(stages.live), blur))
+        if atoms.groups.count == 1:
+            return _Step(_Loss(own, gains), lambda v: top_sum(v, self.k), lambda v: v)
+        return _Step(_Loss(own, gains), lambda v: atoms.most(v, self.k), lambda v: v[atoms.group])
 
     def loss(self, pair: Floats) -> Priced:
         """`L`, summed over some `paired` columns."""
         squares = row_squares(pair[1])
-        prices, whole = self._in_effects(squares), float(squares.sum())
-        if self._most_dense > 0:
-            prices = _stepped(
-                prices, self._dense, self._most_dense, whole, self._worst, lambda v: v
-            )
+        column = pair[1, :, 0] if pair.shape[2] == 1 else None
+        effects = self._in_effects(squares, column)
+        prices = effects.own + effects.gains + self._dense_gain(effects, squares, column)
         total = float(row_squares(pair[0]).sum())
-        return Priced(total - whole + 100 * self.stages.rounding * total) + self.dropped(prices)
+        return Priced(total - float(squares.sum()) + 100 * self.stages.rounding * total, prices)
 
     def shift(self, pair: Floats) -> Priced:
         """`L - Σ_T z²`, which is the squared length by which the kept residuals move."""
         return self.loss(pair) + self.dropped(-row_squares(pair[0]))
+
+    def difference(self, pair: Floats, q: Floats) -> Priced:
+        """`R(q) - R(p)`, for one `paired` column `p`, and `q` off the controls.
+
+        In a block with no spared row, both have the same gain `G`. Then `G(p) - G(q)` is
+        `G(p + q, p - q)`, which is at most `G` at the `_stretched` vector, whatever the stretch.
+        """
+        stages, p = self.stages, pair[1]
+        squares = p * p
+        sides = (p + q) ** 2, (p - q) ** 2
+        ceilings = None
+        if stages.cells:
+            cells = stages.cells.groups
+            ceilings = cells.total(self._stretched(p, q, cells, _balance(cells, sides)) ** 2)
+        prices = self._problem.per_unit(squares - q * q + self._cell_gain(squares, ceilings))
+        apart = self._further and stages.components.groups.count > 1
+        if self._dense or not apart:
+            in_cells = self._cell_gain(squares)
+            further = self._further_gain(squares, in_cells, p)
+            prices += self._dense_gain(self._by_unit(squares, in_cells, further), squares, p)
+        if apart:
+            parts = stages.components.groups
+            whole = ((sides[1].sum() + 1e-30) / (sides[0].sum() + 1e-30)) ** 0.25
+            stretched = self._stretched(p, q, parts, _balance(parts, sides) / whole)
+            further = self._further_gain(stretched**2, self._cell_gain(stretched**2), stretched)
+        size = float(np.sum(pair[0] ** 2) + q @ q)
+        rounding = 10 * _MOST_STRETCH**2 * stages.rounding * size
+        return Priced(float(q @ q - p @ p) + rounding, prices + further)
 
     def dropped(self, per_row: Floats) -> Priced:
         """The sum over the dropped rows."""
         return Priced(0.0, self._problem.per_unit(per_row))
 
     def most(self, priced: Priced) -> float:
-        return priced.constant + top_sum(priced.prices * self._problem.droppable, self.k)
+        return priced.constant + self._worst(priced.prices)
 
-    def _in_cells(self, squares: Floats, if_dropped: Floats) -> Floats:
-        """Here `φ` is the share of a cell's weight that goes, and `L` at most its squares."""
+    def _worst(self, prices: Floats | float) -> float:
+        return top_sum(prices * self._problem.droppable, self.k)
+
+    def _stretched(self, p: Floats, q: Floats, blocks: Partition, stretch: Floats) -> Floats:
+        """`(s (p + q) + (p - q) / s) / 2`, for a stretch `s` in each block with no spared row."""
+        stretch = stretch.clip(1 / _MOST_STRETCH, _MOST_STRETCH)
+        touched = blocks.codes[self.stages.spared]
+        stretch[touched[touched >= 0]] = 1.0
+        return (
+            p * blocks.spread(stretch + 1 / stretch) + q * blocks.spread(stretch - 1 / stretch)
+        ) / 2
+
+    def _cell_gain(self, squares: Floats, ceilings: Floats | None = None) -> Floats:
+        """By row. If a share `s` of a cell's weight goes, its gain is `(Σ_T √w z)² / Σ_kept w`.
+
+        That is at most `s / (1 - s)` times the dropped squares, and `s` times all of the cell's.
+        `ceilings` may stand for the latter.
+        """
         if not self.stages.cells:
-            return if_dropped
+            return np.zeros(len(squares))
         cells, shares = self.stages.cells.groups, self.stages.shares
-        totals = cells.total(squares)
-        # Either holds. Take the one that charges a row less, or with groups all rows together.
+        ceilings = cells.total(squares) if ceilings is None else ceilings
+        # Take the one that charges a row less, or with groups all rows together.
         typical = cells.total if self._problem.units else cells.largest
-        by_share = np.minimum(self._growth, 1e9) * typical(if_dropped) < typical(shares) * totals
-        by_share &= self._growth < np.inf
-        grown = if_dropped * cells.spread(np.where(by_share, self._growth, 0.0))
-        return if_dropped + grown + shares * cells.spread(np.where(by_share, 0.0, totals))
+        grows = np.minimum(self._growth, 1e9) * typical(squares) < typical(shares) * ceilings
+        grows &= self._growth < np.inf
+        grown = squares * cells.spread(np.where(grows, self._growth, 0.0))
+        return grown + shares * cells.spread(np.where(grows, 0.0, ceilings))
 
-    def _in_effects(self, squares: Floats) -> Floats:
-        prices = self._in_cells(squares, squares)
-        if self.stages.further is None:
-            return prices
-        groups = self.stages.components.groups
-        ceiling = groups.total(squares)
-        return _stepped(
-            prices, self._further, self._most_further, ceiling, self._by_component, groups.spread
-        )
-
-    def _by_component(self, prices: Floats) -> Floats:
+    def _further_gain(
+        self, squares: Floats, in_cells: Floats, column: Floats | None
+    ) -> Floats | float:
+        """By unit. Where the `squares` are those of one `column`, its signs help."""
+        if not self._further:
+            return 0.0
         atoms = self.stages.components
-        if atoms.groups.count == 1:
-            return np.array([self._worst(prices)])
-        return atoms.most(atoms.total(prices), self.k)
+        z = _Loss(atoms.total(squares), atoms.total(in_cells))
+        pulls = np.inf if column is None else self.stages.further_pulls(column)
+        return atoms.per_unit(self._further.gain(z, atoms.groups.total(squares), pulls))
+
+    def _dense_gain(self, effects: _Loss, squares: Floats, column: Floats | None) -> Floats | float:
+        if not self._dense:
+            return 0.0
+        pulls = np.inf if column is None else self.stages.dense_pulls(column)
+        return self._dense.gain(effects, squares.sum(), pulls)
+
+    def _in_effects(self, squares: Floats, column: Floats | None) -> _Loss:
+        in_cells = self._cell_gain(squares)
+        return self._by_unit(squares, in_cells, self._further_gain(squares, in_cells, column))
+
+    def _by_unit(self, squares: Floats, in_cells: Floats, further: Floats | float) -> _Loss:
+        return _Loss(self._problem.per_unit(squares), self._problem.per_unit(in_cells) + further)
 
 
-def _stepped(
-    prices: Floats,
-    leverage: Floats,
-    share: Any,
-    ceiling: Any,
-    worst: Callable[[Floats], Any],
-    spread: Callable[[Any], Any],
-) -> Floats:
-    """Prices for `A + φL`, from those for `A` and `φ`, and each block's most `φ` and `L`."""
-    room = np.where(share < _MOST_SHARE, 1 - share, 0.0)
-    ceiling = np.where(room > 0, np.minimum(ceiling, ratio(worst(prices), room)), ceiling)
-    for _ in range(2):
-        ceiling = np.minimum(ceiling, worst(prices + leverage * spread(ceiling)))
-    return prices + leverage * spread(ceiling)
+def _balance(blocks: Partition, sides: tuple[Floats, Floats]) -> Floats:
+    """From the squares of two vectors, the stretch that evens their lengths in each block."""
+    return ((blocks.total(sides[1]) + 1e-30) / (blocks.total(sides[0]) + 1e-30)) ** 0.25

@@ -2,7 +2,7 @@
 
 Write `M` for the projection that drops a set and partials out the controls, and `δa` for the move
 in the kept residuals of `a`, whose length `repair` bounds. A product is `R(p) - R(q)`, as in
-`polarisation`: `repair` bounds the first from below, and the second is at most its kept squares.
+`polarisation`, and `repair` bounds that from below.
 
 A test compares lengths of the estimate and the scores `s_h = Σ_h ã e`; see `RobustTest`. It is
 homogeneous in `ã`, so take `ã = Ma` and `e = Mr - μã`, where `μ` is the move in the coefficient.
@@ -37,8 +37,10 @@ from ..certificate import (
 )
 from ..conditions import Condition, Penalised, Projection, RobustTest
 from ..lemmas.blocks import Atoms
-from ..lemmas.repair import Priced, Repair, Stages
+from ..lemmas.polarisation import halves
+from ..lemmas.repair import Priced, Repair
 from ..lemmas.screen import Screen
+from ..lemmas.stages import Stages
 
 _MOST_JACOBIAN_ENTRIES = 2.5e6
 
@@ -65,6 +67,7 @@ class Leverage(Certificate):
         if not (known and done.stages.spared is self.spared):
             allowance.spend(3 * problem.refit_work)
             done = Harm(condition, Stages(problem, self.spared))
+            allowance.spend(done.stages.eigenvalue_work)
         harm = done.against(self.units)(self.scale)
         if not math.isfinite(harm.constant + np.sum(harm.prices)):
             return Checked()
@@ -89,8 +92,8 @@ def _negative_product(repair: Repair, left: Floats, right: Floats, scale: float 
     """A bound on `-left'M right`, for two `paired` columns."""
     lengths = [float(np.linalg.norm(side[0])) + 1e-9 for side in (left, right)]
     scale *= math.sqrt(lengths[1] / lengths[0])
-    p, q = (scale * left + right / scale) / 2, (scale * left[0] - right[0] / scale)[:, 0] / 2
-    return Priced(float(q @ q - np.sum(p[0] ** 2))) + repair.loss(p) + repair.dropped(-q * q)
+    p, q = halves(np.concatenate([left, right], axis=2), scale)
+    return repair.difference(p, q[0])
 
 
 class Moves:

@@ -11,7 +11,8 @@ from ...design.arrays import Ints, top_sum
 from ...proofs.certificate import InvalidCertificate
 from ...proofs.conditions import Condition, Projection, RobustTest
 from ...proofs.lemmas.layout import NO_ROWS
-from ...proofs.lemmas.repair import Priced, Stages
+from ...proofs.lemmas.repair import Priced
+from ...proofs.lemmas.stages import Stages
 from ...proofs.methods.leverage import Harm, Leverage, applies, screen_of
 from .shared.climb import Climb, full_margin
 
@@ -31,7 +32,7 @@ class LeverageSearch(Climb):
         self._condition, self._scale, self._rung = condition, 1.0, 0
         self._harms: dict[int, Harm | None] = {}
         self._used: dict[tuple[int, int], float] = {}
-        self._pass_work = 3e5 + 70.0 * len(self._problem.y)
+        self._pass_work = 5e5 + 90.0 * len(self._problem.y)
 
     @classmethod
     def leads(cls, condition: Condition) -> float:
@@ -95,8 +96,9 @@ class LeverageSearch(Climb):
         problem, harm = self._problem, (yield from self._harm())
         if harm is None or k >= problem.n_units:
             return math.inf
-        at = harm.against(k)
-        yield self._pass_work * (8 if isinstance(self._condition, RobustTest) else 2)
+        at, pull_work = harm.against(k), harm.stages.pull_work
+        is_test = isinstance(self._condition, RobustTest)
+        yield (8 * self._pass_work + 4 * pull_work) if is_test else 2 * self._pass_work
         tried: dict[float, tuple[float, Priced]] = {}
 
         def slack(scale: float) -> float:
@@ -114,7 +116,7 @@ class LeverageSearch(Climb):
                     break
                 self._scale = trial
         left, priced = tried[self._scale]
-        yield self._pass_work * len(tried)
+        yield (self._pass_work + pull_work) * len(tried)
         if not math.isfinite(left):
             return math.inf
         self.last, self.last_done = Leverage(int(k), harm.stages.spared, self._scale), harm
@@ -136,8 +138,9 @@ class LeverageSearch(Climb):
         """For the current rung. None if it would spare too much."""
         problem = self._problem
         if 0 not in self._harms:
-            self._harms[0] = Harm(self._condition, Stages(problem, NO_ROWS))
-            yield problem.refit_work
+            stages = Stages(problem, NO_ROWS)
+            self._harms[0] = Harm(self._condition, stages)
+            yield problem.refit_work + stages.eigenvalue_work
         if self._rung not in self._harms:
             plain = self._harms[0]
             assert plain
@@ -153,5 +156,7 @@ class LeverageSearch(Climb):
             if not same and len(rows) < 1.5 * self._full_margin * len(leverage):
                 yield 3 * problem.refit_work
                 with contextlib.suppress(InvalidCertificate):
-                    self._harms[self._rung] = Harm(self._condition, Stages(problem, rows))
+                    stages = Stages(problem, rows)
+                    self._harms[self._rung] = Harm(self._condition, stages)
+                    yield stages.eigenvalue_work
         return self._harms[self._rung]
