@@ -80,7 +80,10 @@ class _Step:
         room = np.where(self.share < _MOST_SHARE, 1 - self.share, 0.0)
         most_gain = np.where(room > 0, np.minimum(whole, ratio(most_pull**2, room)), whole)
         for _ in range(_ROUNDS):
-            most_gain = np.minimum(most_gain, most(square + shares * spread(most_gain)))
+            before = most_gain
+            most_gain = np.minimum(before, most(square + shares * spread(before)))
+            if np.all(most_gain >= 0.95 * before):
+                break
         most_loss = np.minimum(whole, most(z.own + z.gains) + most_gain)
         by_pull = most_gain < np.minimum(self.share, 1) * most_loss
         return square * spread(by_pull) + shares * spread(np.where(by_pull, most_gain, most_loss))
@@ -189,8 +192,8 @@ class Repair:
         cells, shares = self.stages.cells.groups, self.stages.shares
         ceilings = cells.total(squares) if ceilings is None else ceilings
         # Take the one that charges a row less, or with groups all rows together.
-        typical = cells.total if self._problem.units else cells.largest
-        grows = np.minimum(self._growth, 1e9) * typical(squares) < typical(shares) * ceilings
+        typical, typical_share = self.stages.typical, self.stages.typical_share
+        grows = np.minimum(self._growth, 1e9) * typical(squares) < typical_share * ceilings
         grows &= self._growth < np.inf
         grown = squares * cells.spread(np.where(grows, self._growth, 0.0))
         return grown + shares * cells.spread(np.where(grows, 0.0, ceilings))

@@ -12,7 +12,7 @@ from ..certificate import InvalidCertificate, require
 from .blocks import Atoms
 
 # Past these, atoms keep the trace for an eigenvalue, and Cauchy-Schwarz for a pull.
-_MOST_EIGENVALUES, _MOST_EIGENVALUE_WORK, _MOST_PULL_WORK = 30, 6e8, 3e8
+_MOST_EIGENVALUES, _MOST_EIGENVALUE_WORK, _MOST_PULL_WORK = 30, 1e9, 3e8
 
 
 class Stages:
@@ -48,6 +48,17 @@ class Stages:
         """Each row's, of the weight of its cell."""
         assert self.basis.block
         return ratio(self.basis.root**2, self.basis.block.spread(self.basis.mass))
+
+    def typical(self, values: Floats) -> Floats:
+        """By cell, a measure for comparing prices. Either choice that it leads to is valid."""
+        assert self.cells
+        return (self.cells.groups.total if self.problem.units else self.cells.groups.largest)(
+            values
+        )
+
+    @cached_property
+    def typical_share(self) -> Floats:
+        return self.typical(self.shares)
 
     @cached_property
     def largest_part(self) -> Floats:

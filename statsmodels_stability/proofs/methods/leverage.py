@@ -176,45 +176,61 @@ class Harm:
 
     def _test(self, test: RobustTest, repair: Repair) -> tuple[Floats, Priced]:
         """What `a` is multiplied by in the first product, and a bound for all the rest."""
-        a, r, y = test.influence, test.errors, test.outcome
-        moves, factors = (
-            Moves(test, self._pairs, repair, self._rounding),
-            test.factors(repair.k, True),
-        )
+        moves = Moves(test, self._pairs, repair, self._rounding)
+        factors = test.factors(repair.k, True)
         if not math.isfinite(moves.slope.constant + sum(factors)):
             return self._pairs[2], Priced(math.inf)
-        terms, estimate = (
-            list(zip(self._scores, factors, test.supporting, strict=True)),
-            float(a @ y),
-        )
+        beta, rates, harm = self._linearised(test, repair, moves, factors)
+        terms = list(zip(rates, self._scores, strict=True))
+        weights = np.sum([rate * scores.by_row for rate, scores in terms], axis=0)
+        weighted = np.sum([rate * scores.weighted for rate, scores in terms], axis=0)
+        weighted_a, weighted_r = np.split(weighted, 2, axis=2)
+        harm += _negative_product(repair, self._pairs[1], weighted_a)
+        harm += _small_terms(test, repair, moves, weights)
+        size = (1 + sum(factors)) * (1 + float(test.outcome @ test.outcome))
+        return beta * self._pairs[2] + weighted_r, harm + Priced(self._rounding * size)
 
-        # Step 1.
-        longer = [c * s.length for s, c, supports in terms if supports]
-        length = max(math.hypot(estimate * (test.role == "supports"), *longer), 1e-30)
-        shorter = [c * s.length for s, c, supports in terms if not supports]
-        changes = [s.change(repair, moves) * c**2 for s, c, supports in terms if not supports]
+    def _linearised(
+        self, test: RobustTest, repair: Repair, moves: Moves, factors: list[float]
+    ) -> tuple[float, list[float], Priced]:
+        """Step 1: `β`, each clustering's multiple of its scores in `U`, and the rest's bound."""
+        a, y = test.influence, test.outcome
+        estimate = float(a @ y)
+        longer, shorter, distance = [], [], Priced(0.0)
+        for scores, factor, supports in zip(self._scores, factors, test.supporting, strict=True):
+            if supports:
+                longer.append(factor * scores.length)
+            else:
+                shorter.append(factor * scores.length)
+                distance += scores.change(repair, moves) * factor**2
+        if test.role == "supports":
+            longer.append(estimate)
         if test.role == "opposes":
             both = (moves.squares[0] + repair.shift(self._pairs[2])) * 0.5
             change = _change_in(repair, a * y, both)
-            shorter, changes = [*shorter, estimate], [*changes, change * repair.most(change)]
-        distance = sum(changes, Priced(0.0))
+            shorter.append(estimate)
+            distance += change * repair.most(change)
+
+        length = max(math.hypot(*longer), 1e-30)
         start, far = math.hypot(*shorter), math.sqrt(repair.most(distance))
         sigma = max(math.sqrt(start**2 + far * min(far, 3 * start)), 1e-30)
         harm = Priced(sigma / 2 - start**2 / (2 * sigma)) + distance * (1 / (2 * sigma))
         beta = {"supports": abs(estimate) / length, "adds": 1.0, "opposes": -estimate / sigma}
-        rates = [(s, c * c / (length if supports else -sigma)) for s, c, supports in terms]
-        weights = np.sum([rate * s.by_row for s, rate in rates], axis=0)
-        weighted = np.sum([rate * s.weighted for s, rate in rates], axis=0)
+        sides = zip(factors, test.supporting, strict=True)
+        rates = [factor**2 / (length if supports else -sigma) for factor, supports in sides]
+        return beta[test.role], rates, harm
 
-        # Step 2.
-        peak, move, squares = float(np.abs(weights).max()), moves.lengths[0], weights * a * a
-        harm += _negative_product(repair, self._pairs[1], weighted[..., :1])
-        harm += Priced(float((weights * a) @ r)) + repair.dropped(-weights * a * r)
-        most = max(s * squares.sum() + repair.most(repair.dropped(-s * squares)) for s in (1, -1))
-        most += move * (2 * float(np.linalg.norm(weights * a)) + peak * move)
-        harm += moves.product * peak + moves.slope * most
-        harm += Priced(self._rounding * (1 + sum(factors)) * (1 + float(y @ y)))
-        return beta[test.role] * self._pairs[2] + weighted[..., 1:], harm
+
+def _small_terms(test: RobustTest, repair: Repair, moves: Moves, weights: Floats) -> Priced:
+    """A bound on `Σ U a r - Σ U δa δr + μ Σ U ã²` over the kept rows, from step 2."""
+    a, r = test.influence, test.errors
+    peak, move = float(np.abs(weights).max()), moves.lengths[0]
+    kept = Priced(float((weights * a) @ r)) + repair.dropped(-weights * a * r)
+    # The size of `Σ U ã²`: that of `Σ U a²`, with either sign, and what `δa` adds.
+    squares = weights * a * a
+    most = max(s * squares.sum() + repair.most(repair.dropped(-s * squares)) for s in (1, -1))
+    most += move * (2 * float(np.linalg.norm(weights * a)) + peak * move)
+    return kept + moves.product * peak + moves.slope * most
 
 
 class ClusterScores:

@@ -110,8 +110,12 @@ class LeverageSearch(Climb):
                 )
             return tried[scale][0]
 
+        full = self._full_margin
         for factor in (1.3, 1 / 1.3):
-            while slack(self._scale) <= 0 and 0.05 < (trial := self._scale * factor) < 20:
+            # No scale would save an attempt that is far off.
+            while (
+                -8 * full < slack(self._scale) <= 0 and 0.05 < (trial := self._scale * factor) < 20
+            ):
                 if not slack(trial) > slack(self._scale):
                     break
                 self._scale = trial
@@ -123,7 +127,6 @@ class LeverageSearch(Climb):
         self.screen = screen_of(priced, k)
         if left > 0 and k >= self.units:
             self.units, self.certificate, self.done = k + 1, self.last, harm
-        full = self._full_margin
         return max(1 - left / full, 1e-3) if full > 0 else math.inf
 
     @cached_property
