@@ -178,6 +178,26 @@ def test_prices_cover_every_shift_and_difference(kind, units, build):
             assert moves.sum() <= value_of(both, dropped)
 
 
+@pytest.mark.parametrize("n_sets", [1, 2])
+@pytest.mark.parametrize("seed", range(8))
+def test_differences_are_covered_in_blocks_so_small_that_the_prices_are_tight(seed, n_sets):
+    rng, rows, size = np.random.default_rng(seed), np.arange(12), 2 + seed % 2
+    cells, root = Partition(rows // size), np.exp(rng.normal(size=12) * (seed > 5))
+    span = Span(np.zeros((12, 0)), cells, root)
+    if n_sets == 2:
+        levels = Partition(rows % size + size * (rows // (2 * size)))
+        span = CrossedSpan(span.dense, network.Network(cells, [levels]), root)
+    y, x = rng.standard_t(2, size=(2, 12))
+    problem, columns = Problem(y, x[:, None], None, span), span.columns() * root[:, None]
+    sides = problem.variables @ np.array([[1.0, 1.0], [1.0, -1.0]])
+    for spared, k in itertools.product([[], [0], [7]], [1, 2]):
+        stages = Stages(problem, np.array(spared, dtype=np.intp))
+        priced = Repair(stages, k).difference(stages.paired(sides)[..., 0], sides[:, 1])
+        for dropped in removals(problem, k):
+            p, q = kept_residuals(problem, columns, sides, dropped).T
+            assert q @ q - p @ p <= value_of(priced, dropped)
+
+
 @pytest.mark.parametrize("units", ["groups", "a level"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_eigenvalues_and_pulls_match_a_dense_basis(kind, units):
@@ -186,6 +206,8 @@ def test_eigenvalues_and_pulls_match_a_dense_basis(kind, units):
     vectors, root = stages.fitting.vectors(np.arange(36)), stages.basis.root
     z = stages.paired(problem.variables[:, :1])[1, :, 0]
     cells, pulls = stages.network.block, stages.further_pulls(z)
+    sums = problem.per_unit(z[:, None] * stages.basis.vectors)
+    assert stages.dense_pulls(z) == pytest.approx(np.linalg.norm(sums, axis=1), abs=1e-4)
     for cell in range(cells.count):
         own = vectors[cells.rows(cell)]
         assert stages.fitting.cell_ceilings[cell] == pytest.approx(
