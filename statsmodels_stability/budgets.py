@@ -20,6 +20,11 @@ def budget(problem: Problem, effort: float, gap: float) -> float:
     return effort * (BASE_BUDGET + pairs + 40 * problem.refit_work) * (1 if gap else EXACT_EFFORT)
 
 
+def worth(problem: Problem) -> float:
+    """Of a gain in a lower bound. A rise of 1% pays for a hundredth of this."""
+    return 6e9 + 1500 * problem.refit_work
+
+
 def first_witness_budget(problem: Problem) -> float:
     """Whatever the effort. Greedy removal normally takes a small part of it."""
     return 10 * budget(problem, 1, 1)

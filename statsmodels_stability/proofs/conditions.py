@@ -8,7 +8,6 @@ import numpy as np
 
 from ..design.arrays import Floats, Partition, column_norms, signed_qr
 from ..design.case import Case
-from ..design.controls.crossed import CrossedSpan
 from ..design.problem import Problem
 
 
@@ -97,7 +96,7 @@ def positive_form(case: Case, form: Floats) -> "Condition | None":
 
 
 def can_project(problem: Problem) -> bool:
-    plain = not isinstance(problem.controls, CrossedSpan)
+    plain = not problem.controls.is_crossed
     return plain and len(problem.y) * problem.controls.basis.rank <= 2e7
 
 

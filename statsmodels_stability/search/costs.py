@@ -16,6 +16,7 @@ def shortest_turn_seconds(entries: int) -> float:
 
 # The work after which these join in.
 RESTARTS_WAIT = 2e7
+FIRST_CLIMB = 4e7
 SLOW_METHODS_WAIT = 2e8
 # How often a waiting method looks again.
 POLL = 2e7

@@ -379,3 +379,15 @@ def test_a_wide_gap_names_the_small_levels(protected):
     results = pf.feols("y ~ x | a + b", data)
     note = finite_sample_stability(results, effort=1e-9, **options)["x"].note
     assert ("'b'" in note and "the smallest has 3" in note) != protected
+
+
+@pytest.mark.parametrize("units", UNITS)
+@pytest.mark.parametrize("scale", [1e-85, 1e85])
+def test_prices_do_not_depend_on_the_scale_of_the_weights(units, scale):
+    problem = problem_of("weighted", 1, units)[0]
+    scaled = replace(problem, controls=problem.controls.with_root(scale * problem.controls.root))
+    plain, other = (
+        Harm(Sign(p).conditions(3)[0], Stages(p, np.zeros(0, dtype=int))).against(2)(1.0)
+        for p in (problem, scaled)
+    )
+    assert other.prices == pytest.approx(plain.prices, rel=1e-5, abs=1e-8)

@@ -17,7 +17,8 @@ from statsmodels_stability.proofs.lemmas.blocks import Atoms
 from statsmodels_stability.proofs.lemmas.moved_means import MovedMeans
 from statsmodels_stability.proofs.lemmas.priced_floor import GroupGrams
 from statsmodels_stability.proofs.methods.cones import System, least_removal, pair_coefficients
-from statsmodels_stability.search.lower.quadratic.search import QuadraticSearch, Tuning
+from statsmodels_stability.search.lower.quadratic.search import QuadraticSearch
+from statsmodels_stability.search.lower.quadratic.tuning import Tuning
 from statsmodels_stability.search.lower.scores.search import ScoresSearch
 from statsmodels_stability.support.settings import Settings
 

@@ -161,7 +161,11 @@ def test_it_beats_the_quadratic_certificate():
     y, *rest = design("plain", 0, n=600, others=5, effect=0.7)
     claim = Claim(sign_target(y, *rest).conditions(len(y))[0])
     plain = quadratic_bound(claim.condition, 3e8)[0]
-    finished(weak_steps(claim, claim.condition, lambda: max(plain, claim.units), lambda: plain + 5))
+    finished(
+        weak_steps(
+            claim, claim.condition, lambda: max(plain, claim.units), lambda: plain + 5, claim.offer
+        )
+    )
     assert claim.units > plain
 
 

@@ -282,4 +282,5 @@ class Fitting:
         shares = ratio(weights, weights.sum(axis=1, keepdims=True))
         grams -= grams @ shares[:, :, None]
         grams -= shares[:, None, :] @ grams
-        return np.sqrt(weights[:, None, :] @ grams**2 @ weights[:, :, None])[:, 0, 0]
+        root = np.sqrt(weights)  # Before squaring, which could underflow.
+        return np.linalg.norm(grams * root[:, :, None] * root[:, None, :], axis=(1, 2))

@@ -48,7 +48,8 @@ class _Loss(NamedTuple):
 class _Step:
     """Add orthonormal columns `C`, off the earlier controls, whose loss was `A`.
 
-    Let `φ >= A(Cθ)` whenever `|θ| = 1`, and `b = A(z, C)`. Then the gain `L(z) - A(z)` is
+    Let `φ >= A(Cθ)` whenever `|θ| = 1`, and `b = A(z, C)`. It is enough that `φ` covers a subspace
+    that holds the best `θ`; see `Stages`. The gain `L(z) - A(z)` is
 
         max over θ of A(z - Cθ) - A(z) - |θ|² <= max over t of 2|b|t - (1 - φ)t².
 

@@ -10,8 +10,9 @@ Given a range for each `r_i`, one sort bounds the right side. A Gram floor gives
 and each pass narrows them. A row is fixed once no set that treats it otherwise can reach `x·y`.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import numpy as np
 from ...design.arrays import Floats, Ints, largest, row_squares, top_sum
 from ...design.controls.span import independent_columns
 from ..allowance import Allowance
-from ..certificate import Certificate, Checked, require, require_count
+from ..certificate import Certificate, Checked, require, require_count, require_positions
 from ..conditions import Condition, Determinant
 from ..lemmas.floor import Floor, GramFloor, checked_floor, safe_floor
 from ..lemmas.layout import Layout, enlarged
@@ -32,29 +33,43 @@ _LEAST_STEP, _MOST_STEP = 0.05, 0.6
 _ENTRIES_A_BATCH = 40_000
 _MOST_ROWS_ONE_BY_ONE = 600
 _LARGEST_DESIGN = 5e6
-ENTRY_WORK = 5.5
+ENTRY_WORK = 7
 
 
 @dataclass(frozen=True, eq=False)
 class Boxes(Certificate):
-    """From this floor, the boxes around any set of at most `units` rows come out empty."""
+    """From this floor, the boxes around any set of at most `units` rows come out empty.
+
+    The first passes are made for the larger `counts`, whose boxes hold for smaller sets too.
+    """
 
     method = "boxes"
     units: int
     floor: GramFloor
+    counts: Ints | None = None
 
     def __post_init__(self) -> None:
         require_count("units", self.units, 1)
+        if self.counts is not None:
+            require_positions("counts", self.counts, 1)
+            falling = (np.diff(np.r_[self.counts, self.units]) <= 0).all()
+            require(falling, "`counts` must fall to `units`")
+
+    @property
+    def first_count(self) -> int:
+        return self.units if self.counts is None else int(self.counts.max(initial=self.units))
 
     def floors(self, layout: Layout, done: Any = None) -> Iterator[tuple[Floor, GramFloor]]:
         """Those that hold."""
-        if floor := checked_floor(layout, self.floor, self.units, done):
+        if floor := checked_floor(layout, self.floor, self.first_count, done):
             yield floor, self.floor
 
     def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         """Repeat the passes, with more patience than the search had."""
         condition = self.as_product(condition)
-        require(can_box(condition) and self.units < len(condition.left), "boxes do not apply here")
+        require(
+            can_box(condition) and self.first_count < len(condition.left), "boxes do not apply here"
+        )
         if not (
             isinstance(done, Narrowing) and (done.condition, done.certificate) == (condition, self)
         ):
@@ -83,7 +98,7 @@ class Narrowing:
 
     def __init__(self, condition: Determinant, layout: Layout, certificate: Boxes) -> None:
         """`layout` must be the condition's `plain_layout`."""
-        self.condition, self.certificate, self.k = condition, certificate, certificate.units
+        self.condition, self.certificate, self.k = condition, certificate, certificate.first_count
         self._layout = layout
         # Axes in the order of the columns, which do not depend on how a library pivots.
         span, vectors = self._layout.problem.controls, self._layout.basis.vectors
@@ -100,24 +115,45 @@ class Narrowing:
         self.low, self.high = np.full((2, len(self.y)), [[-np.inf], [np.inf]])
         self.coefficients = np.full((2, self.controls.shape[1]), [[-np.inf], [np.inf]])
         self.state = "unbounded"
+        self._counts: list[int] = []
 
     def steps(self, least_gain: float = 0.02, done: Any = None) -> Iterator[float]:
-        """Narrow the boxes until two passes gain too little, and yield the work."""
-        self._start(done)
+        """Make the certificate's passes, and go on until two gain too little. Yields the work."""
+        units, counts = self.certificate.units, self.certificate.counts
+        self.start(done)
+        for self.k in [] if counts is None else counts.tolist():
+            yield from self.one_pass()
+        self.k = units
+        yield from self.settle(least_gain)
+
+    def settle(self, least_gain: float) -> Generator[float, None, float]:
+        """Returns the share by which each of the last two passes narrowed the ranges."""
         widths = [np.inf, np.inf]
         while self.state == "open":
             widths.append(float((self.high - self.low).sum()))
             if not widths[-1] < (1 - least_gain) ** 2 * widths[-3]:
-                return
+                return 1 - math.sqrt(widths[-1] / widths[-3]) if widths[-3] > 0 else 0.0
+            yield from self.one_pass()
+        return 1.0
+
+    def one_pass(self) -> Iterator[float]:
+        if self.state == "open":
+            self._counts.append(self.k)
             yield from self._narrow()
             self._fix_rows()
+
+    def lower_to(self, k: int) -> None:
+        """Go on against fewer rows."""
+        counts = np.array(self._counts or [self.k], dtype=np.intp)
+        self.certificate = replace(self.certificate, units=k, counts=counts)
+        self.k = k
 
     def gains(self) -> Floats:
         """The most that dropping each of `rows` can add to `Σ x r`."""
         x = self.x[self.rows]
         return np.maximum(x * self.low, x * self.high)
 
-    def _start(self, done: Any) -> None:
+    def start(self, done: Any) -> None:
         floors = self.certificate.floors(self._layout, done)
         usable = [
             (matrix, least)

@@ -54,9 +54,9 @@ class Tilted(Polarisation):
     def __init__(self, frame: "Split", z: Floats) -> None:
         whole, self.layout = frame.whole, frame.layout
         self.controls = whole.controls
-        self.sides = z[0] * whole.sides
-        tilt = np.outer(frame.length * (frame.weak @ z[1:]), [1 / frame.scale, frame.scale])
-        self.off_cells = z[0] * whole.off_cells + tilt
+        self.sides = z[0] * frame.sides
+        tilt = np.outer([1 / frame.scale, frame.scale], frame.weak @ (frame.length * z[1:])).T
+        self.off_cells = tilt + z[0] * frame.off_cells
 
 
 class Split:
@@ -69,11 +69,18 @@ class Split:
     def __init__(self, condition: Determinant, layout: Layout, weak: Floats, scale: float) -> None:
         self.condition, self.scale = condition, scale
         self.whole = Polarisation(condition, layout)
+        # Stored by columns, as each generator combines them.
+        self.sides, self.off_cells = map(
+            np.asfortranarray, (self.whole.sides, self.whole.off_cells)
+        )
         self.length = float(np.linalg.norm(halves(self.whole.off_cells, scale)[0]))
         rotation = np.linalg.qr(weak.T.astype(np.float64), mode="complete")[0]
         vectors = canonical(layout.basis.vectors) @ rotation
         rest = layout.basis.with_vectors(np.asfortranarray(vectors[:, len(weak) :]))
-        self.weak, self.layout = vectors[:, : len(weak)], replace(layout, basis=rest)
+        self.weak, self.layout = (
+            np.asfortranarray(vectors[:, : len(weak)]),
+            replace(layout, basis=rest),
+        )
         self.controls = np.asfortranarray(canonical(condition.problem.controls.basis.vectors))
         self.width = vectors.shape[1] - len(weak)
         self.recipe_length = 1 + self.controls.shape[1] + self.width * (self.width + 1)
@@ -82,7 +89,14 @@ class Split:
     def norm_work(self) -> float:
         problem, width = self.layout.problem, self.width
         per_unit = 75 + 7.5 * width + width**2 / 3.2
-        return 5e5 + len(problem.y) * (75 + 5 * width) + problem.n_units * per_unit + width**3 / 4
+        cells = 1e6 * self.layout.partial
+        return (
+            4e5
+            + cells
+            + len(problem.y) * (50 + 4 * width)
+            + problem.n_units * per_unit
+            + width**3 / 4
+        )
 
     def unpack(self, recipe: Floats) -> tuple[float, Floats, Floats]:
         price, shift, moments = np.split(recipe.astype(np.float64), [1, 1 + self.controls.shape[1]])

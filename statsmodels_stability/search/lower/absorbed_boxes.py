@@ -35,6 +35,7 @@ _MOST_GROWTHS = 10
 _MOST_PASSES = 40
 _HIGH_LEVERAGE = 0.3
 _MOST_OUTLIERS = 2
+
 _SAMPLE = 16
 _NEAR_THE_END = 1.1
 _FIRST_MULTIPLIER = 0.3
@@ -58,9 +59,10 @@ class AbsorbedBoxesSearch(ProductSearch):
         yield from itertools.takewhile(lambda _: not self._is_due(), board.after_climb(claim, wait))
         ends = partial(board.reached, claim), lambda: min(ledger.goal, ledger.proved.horizon)
         if type(ledger.conclusion) is Sign and (rows := outlying_rows(board.problem)):
-            yield from enclosing_cases(ledger.proved, rows, *ends)
+            steps = enclosing_cases(ledger.proved, rows, *ends)
         else:
-            yield from enclosing_steps(claim, self._condition, *ends)
+            steps = enclosing_steps(claim, self._condition, *ends)
+        yield from board.patience(claim, 2).throughout(steps)
 
     def _is_due(self) -> bool:
         board, climb = self._board, self._board.climbing.get(self._claim)

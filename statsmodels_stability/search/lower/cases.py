@@ -61,8 +61,16 @@ class CasesSearch(Search):
             climb.offer_to(claim)
         growth = TreeGrowth(board.ledger, board.climbed.values(), board.finder.offer)
         self.finishing = True
-        yield from growth.steps() if self.tries_sets else growth.roots()
+        steps, patience = (
+            growth.steps() if self.tries_sets else growth.roots(),
+            board.patience(),
+        )
+        patience.aim = lambda: growth.aim
+        ended = yield from patience.while_it_pays(steps)
         self.tries_sets = self.finishing = False
+        if not ended:
+            yield patience.renewed()
+            yield from patience.throughout(steps)
 
     def _is_due(self) -> bool:
         """Close to the goal cases are quicker than retuning, and otherwise they build on it."""
@@ -99,7 +107,8 @@ class TreeGrowth:
         self._ledger, self._offer = ledger, offer
         self._conclusion, self._problem = ledger.conclusion, ledger.conclusion.problem
         self._root = Attempt(np.arange(self._problem.n_units), start)
-        self._cases = 0
+        # The bound that the tree in hand would prove.
+        self.aim = self._cases = 0
         self._jumps = self._jumps_sides()
 
     def steps(self) -> Steps:
@@ -141,7 +150,7 @@ class TreeGrowth:
         return top_sum(shares, min(MOST_OUTLIERS, self._ledger.goal - 2, len(shares) // 20)) > 0.7
 
     def _prove(self, k: int, most_cases: float) -> Steps:
-        ledger, self._cases = self._ledger, 0
+        ledger, self._cases, self.aim = self._ledger, 0, k + 1
         branching = ledger.proved.branch(int(k))
         parents = [self._root]
         while (case := branching.case) is not None:

@@ -1,5 +1,6 @@
 """Search for cones over the few directions in which a Gram floor collapses."""
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
@@ -31,6 +32,7 @@ from .shared.shifts import importance
 _MOST_GENERATORS = 150
 # Cones multiply as the margin runs out, so the first cover aims to use only this share of it.
 _FIRST_AIM = 0.95
+_PROBED, _ROOMY_NORM = 4, 0.999
 
 
 MOST_COLUMNS_FOR_WEAK = 60
@@ -38,6 +40,7 @@ MOST_COLUMNS_FOR_WEAK = 60
 
 class WeakDirectionConesSearch(ProductSearch):
     share = 12.0
+    _held: tuple[WeakDirectionCones, Floor | None] | None = None
 
     @staticmethod
     def applies(board: Board, condition: Determinant) -> bool:
@@ -45,10 +48,24 @@ class WeakDirectionConesSearch(ProductSearch):
 
     def steps(self) -> Steps:
         board, claim = self._board, self._claim
-        yield After(costs.SLOW_METHODS_WAIT)
-        yield from board.after_climb(claim, weak_wait(self._condition.problem))
+        yield After(costs.FIRST_CLIMB)
+        yield from itertools.takewhile(
+            lambda _: board.problem.units or not board.has_stalled(claim),
+            board.after_climb(claim, weak_wait(self._condition.problem)),
+        )
         ends = partial(board.reached, claim), partial(board.ledger.whole_goal, claim)
-        yield from weak_steps(claim, self._condition, *ends)
+        steps = weak_steps(claim, self._condition, *ends, self._hold)
+        yield from board.patience(claim, 5).throughout(steps)
+        self.finish()
+
+    def _hold(self, certificate: WeakDirectionCones, floor: Floor | None) -> None:
+        """Only the last cover is checked, as that takes a third as long as finding one."""
+        self._held, self.units = (certificate, floor), certificate.units + 1
+
+    def finish(self) -> None:
+        if self._held and self.units > self._claim.units:
+            self._claim.offer(*self._held)
+        self._held, self.units = None, 1
 
 
 def can_cover_weak(problem: Problem) -> bool:
@@ -59,9 +76,13 @@ def can_cover_weak(problem: Problem) -> bool:
 
 
 def weak_steps(
-    claim: Claim, condition: Determinant, known: Callable[[], int], goal: Callable[[], int]
+    claim: Claim,
+    condition: Determinant,
+    known: Callable[[], int],
+    goal: Callable[[], int],
+    offer: Callable[[WeakDirectionCones, Floor | None], None],
 ) -> Iterator[float]:
-    """Offer `claim` a cover for each `k` that holds, if a few directions stand out as weak."""
+    """Offer a cover for each `k` that holds, if a few directions stand out as weak."""
     problem = condition.problem
 
     def highest() -> int:
@@ -87,21 +108,24 @@ def weak_steps(
     cover = Recipes(frame, weak)
 
     # The untilted generator is cheap, and nearly always the one that fails first.
-    for _ in range(4):
+    for _ in range(2):
         used = min(max((yield from cover.probe(k)), 0.3), 2.0)
         k, last = min(max(round(k * (_FIRST_AIM / used) ** 0.8), known()), highest()), k
         if abs(k - last) <= k // 200 or k < known():
             break
-    failing = problem.n_units
-    while known() <= (k := min(max(k, known()), highest(), failing - 1)):
+    failing = highest() + 1
+    # A cover costs much the same at any count, so first ask its worst generators how far to go.
+    while known() <= (k := (yield from cover.furthest(k, known(), min(failing - 1, highest())))):
         if certificate := (yield from cover.attempt(k)):
-            yield cover.check_work
-            claim.offer(certificate, cover.floor)
-            if claim.units <= k:
+            offer(certificate, cover.floor)
+            yield 0.0
+            if known() <= k:
                 return
             k += 1 + k // 50
+        elif cover.is_full:
+            return
         else:
-            k, failing = (known() + k) // 2, k - k // 200
+            k, failing = k - 1 - k // 50, k - k // 200
 
 
 def weakest(problem: Problem, vectors: Floats, k: int) -> tuple[Floats, Floats]:
@@ -143,8 +167,8 @@ class Recipes:
         return self._chosen[1] if self._chosen else None
 
     @property
-    def check_work(self) -> float:
-        return len(self._norms) * self._frame.norm_work
+    def is_full(self) -> bool:
+        return len(self._fan.generators) >= _MOST_GENERATORS
 
     def probe(self, k: int) -> Generator[float, None, float]:
         """The share of the margin that is used where the weak directions play no part."""
@@ -155,13 +179,37 @@ class Recipes:
         start = 1 - float(np.sum(frame.terms(self._fan.generators[0])[2] ** 2)) / frame.length**2
         return 1 - (1 - self._norms[0] ** 2) / start if start > 0 else np.inf
 
+    def furthest(self, k: int, least: int, most: int) -> Generator[float, None, int]:
+        """From the guess `k`, about the last count in that range at which the generators that are
+        likeliest to fail still leave room. Less than `least` if there is none."""
+        holds, fails, step = least - 1, most + 1, 1 + k // 25
+        while holds + 1 + holds // 100 < fails:
+            k = min(max(k, holds + 1), fails - 1)
+            if (yield from self._leaves_room(k)):
+                holds, k = k, min(k + step, (k + fails + 1) // 2 if fails <= most else most)
+            else:
+                fails, k = k, max(k - step, (holds + k) // 2)
+            step *= 2
+        return holds
+
+    def _leaves_room(self, k: int) -> Generator[float, None, bool]:
+        if not (floor := (yield from self._floor(k))):
+            return False
+        for index in self._by_risk()[:_PROBED]:
+            yield from self._bound(index, k, *floor)
+            if not self._norms[index] < _ROOMY_NORM:
+                return False
+        return True
+
+    def _by_risk(self) -> list[int]:
+        return sorted(range(len(self._fan.generators)), key=lambda g: -self._norms.get(g, 0.99))
+
     def attempt(self, k: int) -> Generator[float, None, WeakDirectionCones | None]:
         """A certificate against `k` units, if one is found."""
         frame, fan = self._frame, self._fan
         if not (floor := (yield from self._floor(k))):
             return None
-        # The generator that came closest last time is the likeliest to fail.
-        waiting = sorted(range(len(fan.generators)), key=lambda g: -self._norms.get(g, 0.0))
+        waiting = self._by_risk()
         while True:
             for index in waiting:
                 yield from self._bound(index, k, *floor)
@@ -172,7 +220,7 @@ class Recipes:
             yield weak_split(len(fan.cones))
             if reach.max() < 1:
                 break
-            if len(norms) >= _MOST_GENERATORS:
+            if self.is_full:
                 return None
             self._split(fan.cones[reach.argmax()], norms)
             waiting = [len(norms)]

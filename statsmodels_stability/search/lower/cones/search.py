@@ -37,7 +37,7 @@ class ConesSearch(Search):
     def steps(self) -> Steps:
         board, claim, ledger = self._board, self._claim, self._board.ledger
         # With no quadratic certificate to fall back on, cones are worth a column more.
-        level = cones_wait(self._columns - (not self._condition.is_product))
+        level = cones_wait(self._columns - (not self._condition.is_product), board.problem.n_units)
         yield After(level + self._large * quadratic_head_start(board.problem))
         yield After(cones_wait_given(self._columns, board.reached(claim) / ledger.goal))
         # With many columns the full goal is far off, and a nearer one is reached with less work.
@@ -78,6 +78,8 @@ class ConesSearch(Search):
             if removals:
                 yield from board.finder.round(min(removals, key=np.sum))
                 removals.clear()
+            if (ahead := board.reached(claim)) > self.units:
+                yield After(cones_wait_given(self._columns, ahead / ledger.goal))
             if not cones.finished:
                 started = time.time()
                 cones.step()
@@ -95,9 +97,9 @@ class ConesSearch(Search):
             self._claim.offer(self._refinement.certificate(), self._refinement.system)
 
 
-def cones_wait(columns: int) -> float:
+def cones_wait(columns: int, n_units: int) -> float:
     """Their cost grows tenfold a column."""
-    return {6: 3e8, 7: 5e8, 8: 6e8, 9: 1e10}.get(columns, 0)
+    return {6: 3e8, 7: 5e8, 8: max(6e8, 5e6 * n_units * (n_units > 1000)), 9: 1e10}.get(columns, 0)
 
 
 def quadratic_head_start(problem: Problem) -> float:

@@ -45,6 +45,7 @@ class ScoresSearch(Climb):
     """Alternates between the centre, the multipliers and the majorant's weights."""
 
     caps_others = True
+    patience = 1.2
 
     def __init__(
         self, condition: Condition, goal: Callable[[], int], known: Callable[[], int]

@@ -13,6 +13,7 @@ from ... import costs
 from ...ledger import Ledger
 from ...schedule import After, Schedule, Steps
 from ...upper.finder import Finder
+from .patience import Patience
 
 
 class Search(ABC):
@@ -129,6 +130,19 @@ class Board:
     @property
     def closing_weight(self) -> bool:
         return any(search.closes_weight for search in self.searches)
+
+    def has_stalled(self, claim: Claim) -> bool:
+        """Whether the climb has ended, or has only retuning left."""
+        return claim not in self.climbing or self.climbing[claim].stalled
+
+    def patience(self, claim: Claim | None = None, factor: float = 1.0) -> Patience:
+        """For work on a claim or the conclusion. A claim gains nothing far beyond the others."""
+
+        def bound() -> float:
+            lower = self.lower
+            return min(max(self.reached(claim), lower), 1.2 * lower + 1) if claim else lower
+
+        return Patience(self.problem, bound, lambda: self.ledger.goal, factor)
 
     def next_look(self) -> After:
         return After(self.schedule.work + costs.POLL)

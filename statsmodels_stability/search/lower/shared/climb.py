@@ -21,6 +21,7 @@ from ...schedule import After, Steps
 from .board import Board, Search
 
 CLIMBS_WAIT_FOR_WEIGHT = 1e8
+from .patience import Patience
 
 
 class Climb(Search):
@@ -36,6 +37,8 @@ class Climb(Search):
 
     # Whether the other conditions need get no further than where this one ends.
     caps_others = False
+    # How long it may retune in vain; see `Patience`.
+    patience = 0.4
 
     def __init__(
         self, condition: Condition, goal: Callable[[], int], known: Callable[[], int]
@@ -146,6 +149,9 @@ class Relay(Search):
     def __init__(self, board: Board, claim: Claim, kind: type[Climb]) -> None:
         self._board, self._claim = board, claim
         self._first = board.climbed[claim] = kind(claim.condition, self._goal, self._known)
+        self._resting: list[tuple[Climb, Steps, Patience]] = []
+        self._resumed: Climb | None = None
+        self._offered: Certificate | None = None
 
     def _goal(self) -> int:
         board, claim = self._board, self._claim
@@ -180,10 +186,29 @@ class Relay(Search):
         board.stopped += [claim] * first.caps_others
         if (hint := first.hint()) is not None:
             yield from board.finder.start_from(hint)
+        yield from self._resume()
 
     def _run(self, climb: Climb) -> Steps:
+        """Until it ends, or its retuning no longer pays."""
+        board, claim = self._board, self._claim
+        board.climbing[claim], steps = climb, self._followed(climb)
+        patience = board.patience(claim, climb.patience)
+        if not (yield from patience.while_it_pays(steps, lambda: climb.stalled)):
+            self._resting.append((climb, steps, patience))
+            self._offer(climb)
+
+    def _resume(self) -> Steps:
+        while self._resting:
+            climb, steps, patience = self._resting.pop(0)
+            yield patience.renewed()
+            self._resumed = climb
+            if not (yield from patience.while_it_pays(steps)):
+                self._resting.append((climb, steps, patience))
+                self._offer(climb)
+            self._resumed, self.units, self.unfinished = None, 1, False
+
+    def _followed(self, climb: Climb) -> Steps:
         board, claim, ledger = self._board, self._claim, self._board.ledger
-        board.climbing[claim] = climb
         for step in itertools.chain(climb.steps(), [None]):
             # Cases may start meanwhile, and build on whichever is ahead.
             if climb.units > board.climbed[claim].units:
@@ -194,11 +219,15 @@ class Relay(Search):
             self.share = 0.75 if any(search.finishing for search in board.searches) else 3.0
             if step is not None:
                 yield step
-        if climb.certificate:
-            claim.offer(climb.certificate, climb.done)
+        self._offer(climb)
+
+    def _offer(self, climb: Climb) -> None:
+        if climb.certificate and climb.certificate is not self._offered:
+            self._offered = climb.certificate
+            self._claim.offer(climb.certificate, climb.done)
 
     def finish(self) -> None:
-        if climb := self._board.climbing.get(self._claim):
+        if climb := self._board.climbing.get(self._claim, self._resumed):
             climb.offer_to(self._claim)
 
 
