@@ -207,7 +207,9 @@ class Problem:
         span = self.controls
         if span.block is None and extra is None:
             return self
-        columns = [span.columns()] + ([] if extra is None else [extra / span.root[:, None]])
+        columns = [span.columns(independent=True)] + (
+            [] if extra is None else [extra / span.root[:, None]]
+        )
         return replace(self, controls=Span(np.hstack(columns), None, span.root))
 
     @cached_property

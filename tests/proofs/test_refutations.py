@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from designs import exact_sign, sign_truth
-from problems import check
+from problems import check, sign_target
 
 from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.design.controls.span import Span
@@ -74,3 +74,21 @@ def test_a_control_outlives_its_spared_outlier(outlier):
     floor = GramFloor(ONES, "leverage", 1.0, 0.5, np.ones(1), np.ones(1))
     certificate = Quadratic(1, True, 0, np.array([0]), floor, 1.0, ZEROS, ZEROS, ONES)
     assert check(condition_of(y, x, dense), certificate)[0] == 1
+
+
+def test_a_control_that_is_constant_but_for_rounding_gives_no_rare_direction():
+    rng, treated = np.random.default_rng(0), 1.0 * (np.arange(200) < 3)
+    X = np.c_[treated, np.ones(200), rng.normal(size=200), np.where(treated, 0.1 + 0.2, 0.3)]
+    y = 30 * treated + rng.normal(size=200)
+    assert not sign_target(y, X).problem.sparse_directions
+    X[:, 3] = 1e6 + (np.arange(200) > 190)
+    assert [len(d.rows) for d in sign_target(y, X).problem.sparse_directions] == [9]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_effects_written_as_columns_bring_in_no_direction_from_rounding(seed):
+    rng, cells = np.random.default_rng(seed), np.arange(120) // 10
+    jittered = 1e-4 * (1 + 0.1 * rng.random(12))[cells] * (1 + 6e-14 * rng.normal(size=120))
+    X = np.c_[rng.normal(size=120), jittered, cells[:, None] == np.arange(12)]
+    problem = sign_target(rng.normal(size=120), X).problem
+    assert problem.with_dense_controls().rank <= problem.rank

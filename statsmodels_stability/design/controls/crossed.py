@@ -119,8 +119,8 @@ class CrossedSpan(Span):
     def effects_work(self) -> float:
         return self.network.work
 
-    def columns(self) -> Floats:
-        return np.hstack([dummies_of(self.network), self.dense])
+    def _dummies(self) -> Floats:
+        return dummies_of(self.network)
 
     def with_root(self, root: Floats) -> Span:
         return CrossedSpan(self.dense, self.network, root)

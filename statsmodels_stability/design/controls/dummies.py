@@ -140,6 +140,14 @@ def contrast_levels(matrix: Floats, factor: Sequence[int]) -> Ints | None:
     return levels if saturated else None
 
 
+def _is_real(span: Span, column: Floats, centre: float) -> bool:
+    """Whether a column's departures from its common value are in the span, and not rounding."""
+    departures = (column - centre)[:, None]
+    if np.abs(departures).max() > 1e-3 * abs(centre):
+        return True
+    return bool(span.basis.contains(departures)[0])
+
+
 def sparse_directions(span: Span) -> list[SparseDirection]:
     """Directions outside the absorbed block along which many rows are zero, sparsest first."""
     n_rows = len(span.root)
@@ -152,7 +160,8 @@ def sparse_directions(span: Span) -> list[SparseDirection]:
         for centre in sorted({0.0, common} if span.has_constant else {0.0}):
             if 0 < np.count_nonzero(column != centre) <= 0.75 * n_rows:
                 rows = np.flatnonzero(column != centre)
-                found.append(SparseDirection(rows, column[rows] - centre))
+                if not centre or _is_real(span, column, centre):
+                    found.append(SparseDirection(rows, column[rows] - centre))
     if span.has_constant:
         supports = dummy_supports(span.dense)
         for family in dummy_families(supports, n_rows):

@@ -2,6 +2,7 @@
 
 import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -174,11 +175,20 @@ class Span:
             return True
         return bool(self.basis.contains(np.ones((len(self.root), 1)))[0])
 
-    def columns(self) -> Floats:
-        """Every column, with the block written out as dummies."""
-        if self.block is None:
-            return self.dense
-        return np.hstack([self.block.codes[:, None] == np.arange(self.block.count), self.dense])
+    def columns(self, independent: bool = False) -> Floats:
+        """Every column, with the effects written out as dummies.
+
+        If `independent`, without those that the basis took for rounding. Another factorisation
+        might find a direction in them.
+        """
+        dense, basis = self.dense, self.basis
+        if independent and basis.vectors.shape[1] < dense.shape[1]:
+            dense = self.recoded[:, np.sort(basis.chosen)]
+        return np.hstack([self._dummies(), dense]) if self.block else dense
+
+    def _dummies(self) -> Any:
+        assert self.block
+        return self.block.codes[:, None] == np.arange(self.block.count)
 
     @property
     def is_factorised(self) -> bool:

@@ -154,6 +154,8 @@ class Narrowing:
         return np.maximum(x * self.low, x * self.high)
 
     def start(self, done: Any) -> None:
+        if self._layout.basis.rank != self.condition.problem.controls.basis.rank:
+            return  # As columns, the effects leave the rank in doubt.
         floors = self.certificate.floors(self._layout, done)
         usable = [
             (matrix, least)

@@ -73,7 +73,10 @@ class Quadratic(Certificate):
     def _check(self, condition: Condition, allowance: Allowance, done: Any) -> Checked:
         if self.columns:
             require(can_write_out(condition.problem), "there are too many fixed effects")
-            condition = replace(condition, problem=condition.problem.with_dense_controls())
+            written = condition.problem.with_dense_controls()
+            if written.rank != condition.problem.rank:
+                return Checked()
+            condition = replace(condition, problem=written)
         problem, k = condition.problem, self.units
         fits = self.damping is None or self.damping.shape == problem.y.shape
         require(

@@ -77,6 +77,7 @@ def widen(
     width = columns.shape[1] - whole.shape[1]
     kept, lost = lengths[:width], lengths[width:]
     clear = width > 0 and kept.min() > _LEAST_LENGTH and (lost < problem.rounding).all()
+    clear = clear and np.linalg.norm(axes[width:] @ contrast) < problem.rounding
     require(clear, "the rank without the rare directions is in doubt")
     true = np.vstack([kept[:, None] * axes[:width], along])
     return Widened(main[:, :width], pieces, axes[:width] @ contrast / kept, true, 1 / kept.min())

@@ -50,6 +50,8 @@ class QuadraticSearch(Climb):
         super().__init__(condition, goal, known)
         self._columns: bool | None = None
         self._start_on(condition)
+        if condition.problem.units:  # With groups it goes on gaining for longer.
+            self.patience = 0.7
 
     def _start_on(self, condition: Condition) -> None:
         self._condition, self._problem = condition, condition.problem

@@ -123,6 +123,11 @@ class Board:
             proved.units, min(min(map(self.reached, proved.claims), default=1), proved.horizon)
         )
 
+    @property
+    def foreseen(self) -> float:
+        """How far one condition is worth taking while the others hold the bound back."""
+        return 1.2 * self.lower + 1
+
     def weight_reached(self, claim: Claim) -> float:
         """The most weight that a search has ruled out and not yet had checked."""
         return max((search.weight for search in self._on[claim]), default=0.0)
@@ -139,8 +144,7 @@ class Board:
         """For work on a claim or the conclusion. A claim gains nothing far beyond the others."""
 
         def bound() -> float:
-            lower = self.lower
-            return min(max(self.reached(claim), lower), 1.2 * lower + 1) if claim else lower
+            return min(max(self.reached(claim), self.lower), self.foreseen) if claim else self.lower
 
         return Patience(self.problem, bound, lambda: self.ledger.goal, factor)
 

@@ -19,9 +19,9 @@ from ....proofs.lemmas.screen import Screen
 from ... import costs
 from ...schedule import After, Steps
 from .board import Board, Search
+from .patience import Patience
 
 CLIMBS_WAIT_FOR_WEIGHT = 1e8
-from .patience import Patience
 
 
 class Climb(Search):
@@ -193,9 +193,16 @@ class Relay(Search):
         board, claim = self._board, self._claim
         board.climbing[claim], steps = climb, self._followed(climb)
         patience = board.patience(claim, climb.patience)
+        patience.aim = partial(self._aim, climb)
         if not (yield from patience.while_it_pays(steps, lambda: climb.stalled)):
             self._resting.append((climb, steps, patience))
             self._offer(climb)
+
+    def _aim(self, climb: Climb) -> float:
+        """While the bound rests on it and the gap is wide, small steps in tuning can add up."""
+        board = self._board
+        binds = board.reached(self._claim) == climb.units <= board.foreseen
+        return binds * min(math.sqrt(climb.units * board.ledger.goal), 1.4 * climb.units)
 
     def _resume(self) -> Steps:
         while self._resting:
@@ -219,7 +226,14 @@ class Relay(Search):
             self.share = 0.75 if any(search.finishing for search in board.searches) else 3.0
             if step is not None:
                 yield step
+            # There is no use in running far ahead of the other conditions.
+            while climb.stalled and climb.units > board.foreseen and self._is_ahead():
+                yield board.next_look()
         self._offer(climb)
+
+    def _is_ahead(self) -> bool:
+        board = self._board
+        return any(board.reached(claim) == board.lower for claim in board.climbing)
 
     def _offer(self, climb: Climb) -> None:
         if climb.certificate and climb.certificate is not self._offered:
