@@ -61,10 +61,9 @@ class CasesSearch(Search):
             climb.offer_to(claim)
         growth = TreeGrowth(board.ledger, board.climbed.values(), board.finder.offer)
         self.finishing = True
-        steps, patience = (
-            growth.steps() if self.tries_sets else growth.roots(),
-            board.patience(),
-        )
+        steps = growth.steps() if self.tries_sets else growth.roots()
+        # With several conditions, each case takes several certificates.
+        patience = board.patience(factor=1.5 if len(board.climbed) > 1 else 1.0)
         patience.aim = lambda: growth.aim
         ended = yield from patience.while_it_pays(steps)
         self.tries_sets = self.finishing = False
