@@ -115,7 +115,7 @@ class ConeRefinement:
             alive = ~np.isin(self._weak @ [known, 1], chosen @ [known, 1])
         self._weak, self._weak_bounds = self._weak[alive], self._weak_bounds[alive]
         self._add_edges(self._fan.edges(known))
-        self.work += cone_splits(len(alive))
+        self.work += cone_splits(len(chosen), len(alive))
 
     def _split(self, edges: Ints) -> Floats:
         """Add the generator between the ends of each edge, and return those generators."""
@@ -248,8 +248,8 @@ def cone_setup(n_products: int) -> float:
     return 20.0 * n_products
 
 
-def cone_splits(n_weak_edges: int) -> float:
-    return 6e5 + 60 * n_weak_edges
+def cone_splits(n_splits: int, n_weak_edges: int) -> float:
+    return 6e5 + 5e4 * n_splits + 60 * n_weak_edges
 
 
 def cone_ascent(steps: int, n_terms: int) -> float:

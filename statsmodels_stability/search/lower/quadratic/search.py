@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .... import budgets
-from ....design.arrays import Floats, Ints, ratio, row_squares
+from ....design.arrays import Floats, Ints, Partition, ratio, row_squares
 from ....design.problem import Problem
 from ....proofs.certificate import InvalidCertificate
 from ....proofs.conditions import Condition, Determinant, Penalised, Projection, RobustTest
@@ -246,8 +246,10 @@ class QuadraticSearch(Climb):
             return np.nan
         bound = QuadraticBound(condition, polarised, floor, certificate)
         self.last, self.last_done, self._bound = certificate, floor, bound
-        slack, covered = bound.slack(), len(layout.cells.covered) if layout.cells else 0
-        yield round_work + layout.partial * cell_tables_work(covered)
+        slack = bound.slack()
+        yield round_work + (
+            cell_tables_work(layout.cells) if layout.cells and layout.partial else 0
+        )
         if slack > 0 and k >= self.units:
             self.units, self.certificate, self.done = k + 1, certificate, floor
         # A lift trades margin for loss, so its own margin is no yardstick.
@@ -440,5 +442,7 @@ def shortlist_steps(n_units: int, k: int, width: int) -> float:
     return 12 * (1e5 + shortlist_length(n_units, k) * (30 + 3 * width + width**2 / 8))
 
 
-def cell_tables_work(rows_in_cells: int) -> float:
-    return 3e6 + min(2500 * rows_in_cells, 5e7 + 300 * rows_in_cells)
+def cell_tables_work(cells: Partition) -> float:
+    """Cells of one size are tabled together."""
+    rows, sizes = len(cells.covered), len(np.unique(cells.sizes))
+    return 2e6 + 8e5 * sizes + min(2500 * rows, 5e7 + 300 * rows)
