@@ -87,7 +87,13 @@ def named_column(name: str, model: FittedModel, argument: str) -> Any:
             f"`{argument}`: the model's data have no column {name!r}. {hint} "
             "You can also pass an array with one label a row."
         )
-    # statsmodels keeps the user's own table, which may have been sorted since the fit.
+    check_unchanged(model, repr(name), argument)
+    return table[name]
+
+
+def check_unchanged(model: FittedModel, wanted: str, argument: str) -> None:
+    """statsmodels keeps the user's own table, which may have been sorted since the fit."""
+    table, known = model.table, list(model.table.keys())
     fitted = {
         model.outcome_name: model.endog,
         **dict(zip(model.columns, model.exog.T, strict=True)),
@@ -98,10 +104,9 @@ def named_column(name: str, model: FittedModel, argument: str) -> Any:
         unchanged.append(np.allclose(now.to_numpy(float, na_value=np.nan), fitted[column], atol=0))
     if unchanged and np.mean(unchanged) <= 0.5:
         raise ValueError(
-            f"The data have changed since the fit, so {name!r} may not line up with the fitted "
+            f"The data have changed since the fit, so {wanted} may not line up with the fitted "
             "rows. Fit the model again."
         )
-    return table[name]
 
 
 def aligned_with_rows(groups: Any, model: FittedModel, argument: str) -> pd.Series:

@@ -17,6 +17,7 @@ from ..design.inference.levels import ColumnCount, Levels
 from ..design.inference.standard_errors import LEVERAGE_POWERS, Inference, Printed
 from ..design.instruments import Roles, assign_roles
 from ..design.problem import Problem
+from ..design.strength import Strength, strength_of
 from ..support.refusal import refusing
 from ..support.settings import Settings
 from .fitted import FittedModel, Subsample
@@ -119,6 +120,13 @@ class PreparedModel:
     def pvalue(self, column: int) -> float | None:
         """The fit's own, if a test is audited."""
         return self.printed[column].pvalue(self.settings.value) if self.inference else None
+
+    def strength(self, column: int, problem: Problem) -> Strength | None:
+        """Of that coefficient's `problem`. Protected units have no well-behaved counterpart."""
+        if self.protected is not None:
+            return None
+        with np.errstate(all="ignore"):
+            return strength_of(problem, self.inference and (self.inference, self.printed[column]))
 
     def reprinted(self, quick: bool) -> list[Printed]:
         """The figures of a refit that drops nothing."""

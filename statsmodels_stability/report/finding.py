@@ -6,6 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..design.arrays import Floats, Ints
+from ..design.strength import Strength
+from .typical import Typical, typical_count
 
 
 class Scope(NamedTuple):
@@ -55,7 +57,25 @@ class Finding:
     stopped: str
     note: str
     _scope: Scope = field(default=Scope(), kw_only=True)
+    _strength: Strength | None = field(default=None, kw_only=True)
 
     @property
     def exact(self) -> bool:
         return self.lower == self.upper
+
+    @property
+    def _typical(self) -> Typical | None:
+        return typical_count(self._strength, self.target) if self._strength and self.lower else None
+
+    @property
+    def typical(self) -> int | None:
+        return self._typical and self._typical.median
+
+    @property
+    def typical_range(self) -> tuple[int, int] | None:
+        return self._typical and (self._typical.low, self._typical.high)
+
+    @property
+    def _is_fragile(self) -> bool:
+        """Whether fewer suffice than in 95% of well-behaved samples."""
+        return bool(self._typical and self.upper is not None and self.upper < self._typical.low)

@@ -10,6 +10,9 @@ from . import wording
 from .canvas import FOUND, MUTED, PROVED, legend_below, panels, plain
 from .finding import Finding
 
+MOST_NAMED = 12
+_TYPICAL = "typical of well-behaved data"
+
 
 def _title(record: Finding) -> str:
     title = f"Stability: {wording.conclusion(record)}"
@@ -26,6 +29,14 @@ def intervals(records: Sequence[Finding], ax: Any) -> Any:
     undecided = np.nan_to_num(upper - [100 / r.nobs for r in records], nan=100).clip(0) - lower
     ax.barh(rows, undecided, height=0.5, left=lower, color="0.85", label="undecided")
     ax.plot(upper, rows, "D", color=FOUND, label="overturned")
+    if known := [(row, r._typical) for row, r in enumerate(records) if r._typical]:
+        places = np.array([row for row, _ in known])
+        shares = np.array([100 * np.array(own) / records[row].nobs for row, own in known])
+        median, low, high = shares.T
+        spread = median - low, high - median
+        ax.errorbar(
+            median, places + 0.36, xerr=spread, fmt="|", color="black", lw=1, label=_TYPICAL
+        )
     ax.use_sticky_edges = False
     ax.set_yticks(rows, [plain(record.name) for record in records])
     ax.set(xlim=(0, None), ylim=(len(records) - 0.5, -0.5))
@@ -37,8 +48,10 @@ def intervals(records: Sequence[Finding], ax: Any) -> Any:
     return ax.figure
 
 
-def path(record: Finding, counts: Ints, figures: Floats, ax: Any) -> Any:
-    """`figures` has each count's estimate and, for a test, half its interval and its p-value."""
+def path(record: Finding, labels: list[str], counts: Ints, figures: Floats, ax: Any) -> Any:
+    """`figures` has each count's estimate and, for a test, half its interval and its p-value.
+
+    `labels` are those of the first units to go."""
     (ax,) = panels(ax)
     estimates, reach, pvalues = figures.T
     if record.lower > 1:
@@ -77,6 +90,14 @@ def path(record: Finding, counts: Ints, figures: Floats, ax: Any) -> Any:
         ax.axvline(counts[-1], color=FOUND, ls="--", label="unidentified")
     else:
         ax.plot(counts[-1], record.estimate_after, "D", color=FOUND, label="overturned")
+    if ends := record.typical_range:
+        strip = {"transform": ax.get_xaxis_transform(), "color": "black", "lw": 1}
+        ax.plot([ends[0], record.typical, ends[1]], [0.03] * 3, "|-", label=_TYPICAL, **strip)
+    if counts[-1] <= MOST_NAMED:
+        for count, estimate in zip(counts[1:], estimates[1:], strict=True):
+            if np.isfinite(estimate):
+                place = {"xytext": (-2, -6), "ha": "right", "va": "top", "rotation": 45}
+                _name(ax, labels[count - 1], (count, estimate), **place)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {plain(record.name)}")
     ax.set_title(_title(record))
@@ -84,10 +105,19 @@ def path(record: Finding, counts: Ints, figures: Floats, ax: Any) -> Any:
     return ax.figure
 
 
+def _name(ax: Any, label: str, point: tuple[float, float], **place: Any) -> None:
+    short = label if len(label) <= 24 else label[:23] + "…"
+    ax.annotate(plain(short), point, textcoords="offset points", fontsize="small", **place)
+
+
 def partial_regression(
-    record: Finding, points: tuple[Floats, Floats, Floats, Mask], names: tuple[str, str], ax: Any
+    record: Finding,
+    points: tuple[Floats, Floats, Floats, Mask],
+    names: tuple[str, str],
+    named: dict[int, str],
+    ax: Any,
 ) -> Any:
-    """`points` has the two residuals, the weights and which are dropped."""
+    """`points` has the two residuals, the weights and which are dropped. Some rows are `named`."""
     x, y, weights, dropped = points
     (ax,) = panels(ax)
     areas, weighted = np.clip(weights / weights.mean(), 0.15, 12), bool(np.ptp(weights))
@@ -104,6 +134,10 @@ def partial_regression(
     )
     sizes = 22 * np.maximum(areas[dropped], 0.7)
     ax.scatter(x[dropped], y[dropped], s=sizes, color=FOUND, marker="x", lw=1, label="dropped")
+    for row, label in named.items():
+        inward = 1 if x[row] < (x.min() + x.max()) / 2 else -1
+        side = "left" if inward > 0 else "right"
+        _name(ax, label, (x[row], y[row]), xytext=(5 * inward, 2), ha=side, color=FOUND)
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, record.estimate * ends, color=PROVED, label="slope on the full sample")
     if record.outcome != "unidentified":

@@ -30,6 +30,7 @@ def stability_section(
             '"unidentified": the remaining rows cannot separate this coefficient from the others, '
             "which also counts as overturning it."
         )
+    notes += _typical_note(records, names)
     scopes = {str(name): record._scope for name, record in zip(names, records, strict=True)}
     notes += (derived := wording.scope_notes(first.unit, scopes))
     shared: dict[str, list[str]] = {}
@@ -56,11 +57,22 @@ def _cells(record: Finding) -> list[str]:
         coefficient(record.estimate),
         "-" if impossible else str(record.lower),
         "none" if impossible else "not found" if record.upper is None else str(record.upper),
-        "-" if record.upper is None else wording.share(record.upper, record.nobs),
+        "-"
+        if record.upper is None
+        else wording.share(record.upper, record.nobs) + " (f)" * record._is_fragile,
         coefficient(record.estimate_after),
         *([] if record.target == "sign" else [pvalue]),
         "yes" if record.exact or impossible else "no",
     ]
+
+
+def _typical_note(records: Sequence[Finding], names: Sequence[str]) -> list[str]:
+    pairs = zip(names, map(wording.typical, records), strict=True)
+    listed = "; ".join(f"{name} {counts}" for name, counts in pairs if counts)
+    note = f"Typical count for a result as strong in well-behaved data (90% range): {listed}."
+    if any(record._is_fragile for record in records):
+        note += " (f): unusually fragile, since fewer suffice."
+    return [note] * bool(listed)
 
 
 def _explanation(record: Finding, slim: bool) -> str:

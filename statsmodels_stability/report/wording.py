@@ -123,7 +123,21 @@ def question(record: Finding) -> str:
 def sentence(record: Finding) -> str:
     scope = record._scope
     caveat = f"The p-values are wrong: {MISTAKEN_ERRORS}" * scope.mistaken_errors
-    return " ".join(filter(None, [_finding(record), protection(record.unit, scope), caveat]))
+    return " ".join(
+        filter(None, [_finding(record), _reference(record), protection(record.unit, scope), caveat])
+    )
+
+
+def typical(record: Finding) -> str:
+    """The median and its range, if there are any."""
+    return "{:,} ({:,} to {:,})".format(*record._typical) if record._typical else ""
+
+
+def _reference(record: Finding) -> str:
+    if not record._typical:
+        return ""
+    verdict = ", so this one is unusually fragile" * record._is_fragile
+    return f"A result as strong in well-behaved data typically takes {typical(record)}{verdict}."
 
 
 def _finding(record: Finding) -> str:

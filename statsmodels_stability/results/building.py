@@ -88,6 +88,7 @@ def build_record(question: Question, bounds: Bounds) -> CoefficientStability:
         stopped=bounds.stopped,
         note=" ".join(_notes(prepared, column, bounds, scope, fitted if disputed else None)),
         _scope=scope,
+        _strength=bounds.strength,
         _column=column,
         _proof=bounds.proof,
         _prepared=prepared,

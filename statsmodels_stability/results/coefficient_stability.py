@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..design.arrays import Floats, Ints
+from ..design.strength import Strength
+from ..models.own_rows import own_rows
 from ..models.prepared import PreparedModel
 from ..models.views import Contrast
 from ..proofs.proof import Proof
 from ..report import plots, wording
 from ..report.finding import Finding, Scope
 from .comparison import compare_rows
+from .leave_one_out import without_each
 from .saving import migration, pickling
+from .saving.labels import label_texts
 from .saving.proof_format import decode_proof, encode_proof
 from .scope import scope_of
 
@@ -45,6 +49,11 @@ class CoefficientStability(Finding):
         Dropping the `upper` units in `dropped` does. None if no such set was found.
     exact : bool
         Whether `lower == upper`.
+    typical : int or None
+        The median count that overturns a result of this size and strength in well-behaved data.
+        None under `protect`, and where there is no conclusion to overturn.
+    typical_range : (int, int) or None
+        Its 5th and 95th percentiles. An `upper` below them marks the result as fragile.
     fractional_lower, fractional_upper : float or None
         Bounds on the least total weight to remove, when units may be dropped in part, that brings
         the estimate to `value`. None where that is not defined.
@@ -118,22 +127,58 @@ class CoefficientStability(Finding):
                 )
         return results
 
-    def compare_dropped(self) -> pd.DataFrame:
-        """Compare the dropped rows with the kept ones, to see who drives the result.
+    def dropped_data(self) -> pd.DataFrame:
+        """The dropped rows of your own table.
 
         Returns
         -------
         DataFrame
-            For the outcome, each excluded instrument and each regressor but the fixed effects:
-            the unweighted mean and standard deviation among dropped and kept rows, and the
-            difference of the means in standard deviations of the whole sample.
+            With all of the table's columns, where the library keeps it. Otherwise it has the
+            outcome, the regressors and the instruments.
+        """
+        prepared, positions = self._witnessed()
+        whole = prepared.whole or prepared
+        return own_rows(whole.model, whole.roles.excluded, positions)
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """The result without each unit in turn, from updates of the fit.
+
+        Returns
+        -------
+        DataFrame
+            For each row or group, protected ones too: the `estimate`, and the `pvalue` against
+            `value` under the fit's own covariance. Both are NaN where it is left unidentified.
+
+        Warns
+        -----
+        RuntimeWarning
+            If p-values are left out, because the covariance is not covered or they would take
+            minutes. Those that are computed are of the units that move the estimate most.
+        """
+        return without_each(self._with_data(), self._column)
+
+    def compare_dropped(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Compare the dropped rows with the kept ones, to see who drives the result.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other characteristics, matched to the rows as `groups` is. A categorical gives the
+            share of each of its 20 commonest levels, as "name: level".
+
+        Returns
+        -------
+        DataFrame
+            For the outcome, each excluded instrument and each regressor but the fixed effects, and
+            then for `data`: the unweighted mean and standard deviation among dropped and kept
+            rows, and the difference of the means in standard deviations of the whole sample.
         """
         prepared, positions = self._witnessed()
         whole = prepared.whole or prepared
         audited = (
             [self._column] if self._contrast is None else np.flatnonzero(self._contrast).tolist()
         )
-        return compare_rows(whole.model, positions, audited, whole.roles.excluded)
+        return compare_rows(whole.model, positions, audited, whole.roles.excluded, data)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the estimate as the dropped units go, most influential first.
@@ -155,8 +200,12 @@ class CoefficientStability(Finding):
         prepared, units = self._plottable()
         gains = self.target == "significant_reversal" or (self.pvalue or 0) >= self.alpha
         side = math.copysign(gains, (self.estimate_after or 0) - self.value)
-        figures = estimate_path(prepared.problem(self._column), units, prepared.inference, side)
-        return plots.path(self, *figures, ax)
+        order, *figures = estimate_path(
+            prepared.problem(self._column), units, prepared.inference, side
+        )
+        return plots.path(
+            self, label_texts(prepared.labels(order[: plots.MOST_NAMED + 1])), *figures, ax
+        )
 
     def plot_dropped(self, ax: Any = None) -> Any:
         """Mark the dropped rows in the partial-regression plot.
@@ -180,7 +229,14 @@ class CoefficientStability(Finding):
         (x, y), root = added_variable(problem), problem.controls.root
         points = x / root, y / root, root**2, problem.per_row(problem.kept(units)) == 0
         regressor = ("fitted " if problem.instruments is not None else "") + self.name
-        return plots.partial_regression(self, points, (regressor, prepared.model.outcome_name), ax)
+        # Each unit is named at the row with which it pulls the slope hardest.
+        pulls, named = np.abs(x * (y - self.estimate * x)), {}
+        if len(units) <= plots.MOST_NAMED:
+            for unit, label in zip(units, label_texts(prepared.labels(units)), strict=True):
+                rows = np.flatnonzero(problem.unit_of_row == unit)
+                named[int(rows[pulls[rows].argmax()])] = label
+        names = regressor, prepared.model.outcome_name
+        return plots.partial_regression(self, points, names, named, ax)
 
     def _plottable(self) -> tuple[PreparedModel, Ints]:
         prepared, positions = self._witnessed()
@@ -188,16 +244,20 @@ class CoefficientStability(Finding):
             raise ValueError(f"There is nothing to plot for {self.name!r}. {self.note}")
         return prepared, np.unique(prepared.unit_of_row[positions])
 
-    def _witnessed(self) -> tuple[PreparedModel, Ints]:
+    def _with_data(self) -> PreparedModel:
         if self._prepared is None:
             raise ValueError(
                 "A saved audit holds no data. Call its `verify(results)` first to supply them."
             )
+        return self._prepared
+
+    def _witnessed(self) -> tuple[PreparedModel, Ints]:
+        prepared = self._with_data()
         if self.dropped_positions is None:
             raise ValueError(
                 f"No set that overturns {self.name!r} was found. Try a larger `effort`."
             )
-        return self._prepared, self.dropped_positions
+        return prepared, self.dropped_positions
 
     def _within(self, whole: PreparedModel | None) -> PreparedModel | None:
         """The prepared model that this record is about, given the one that was fitted."""
@@ -214,10 +274,11 @@ class CoefficientStability(Finding):
         return replace(self, dropped=dropped, _prepared=self._within(whole), _scope=scope)
 
     def _state(self, with_model: bool) -> dict[str, Any]:
-        public = (field.name for field in fields(Finding) if field.name != "_scope")
+        public = (field.name for field in fields(Finding) if not field.name.startswith("_"))
         return pickling.stamped(
             fields={name: getattr(self, name) for name in public},
             scope=tuple(self._scope),
+            strength=self._strength and tuple(self._strength),
             column=self._column,
             contrast=self._contrast,
             proof=encode_proof(self._proof),
@@ -237,6 +298,7 @@ class CoefficientStability(Finding):
             scope_of(whole, self.name, self._contrast) if whole else Scope(*state.get("scope", ()))
         )
         vars(self).update(_prepared=self._within(whole), _scope=scope)
+        vars(self)["_strength"] = state.get("strength") and Strength(*state["strength"])
         self.__post_init__()
 
     def __str__(self) -> str:

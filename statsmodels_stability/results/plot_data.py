@@ -13,9 +13,9 @@ from ..search.upper.sweep import Sweep
 
 def estimate_path(
     problem: Problem, units: Ints, inference: Inference | None, side: float
-) -> tuple[Ints, Floats]:
-    """After each of some counts of the units go, most influential first: the estimate, and for a
-    test half its interval and its p-value. `side` is that of `Statistic`."""
+) -> tuple[Ints, Ints, Floats]:
+    """The units, most influential first, and some counts. After each count has gone: the estimate,
+    and for a test half its interval and its p-value. `side` is that of `Statistic`."""
     objective: Objective = Slope(problem)
     if inference:
         objective = Statistic(problem, inference, side)
@@ -27,7 +27,7 @@ def estimate_path(
         points = plotted_refits(problem) // (2 if inference else 1)
         counts = np.unique(np.linspace(0, len(units), points).round().astype(int))
         figures = [_figures(problem, problem.kept(order[:count]), inference) for count in counts]
-    return counts, np.array(figures)
+    return order, counts, np.array(figures)
 
 
 def _figures(problem: Problem, kept: Floats, inference: Inference | None) -> list[float]:

@@ -240,6 +240,9 @@ def _check_witness(
     fit = conclusion.problem.full_fit
     check_estimate_is(record.estimate, fit.estimate, conclusion.problem, "estimate")
     _check_pvalue(record.pvalue, prepared.pvalue(record._column) if fit.identified else None)
+    if record._strength:
+        strength = prepared.strength(record._column, conclusion.problem)
+        _require(strength and strength.is_close(record._strength), "it has another strength")
     if record.dropped is None or record.dropped_positions is None:
         _require(record.estimate_after is record.pvalue_after is None, "it has no set")
         return []

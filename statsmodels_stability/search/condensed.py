@@ -10,6 +10,7 @@ import numpy as np
 from ..design.arrays import Ints, identical_rows, largest
 from ..design.problem import Problem
 from ..models.prepared import PreparedModel
+from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.conclusions.sign import Sign
 from ..proofs.listing import Listing, Rates, rates_of
@@ -43,14 +44,18 @@ def audit_listed(
     wanted: Wanted,
 ) -> Bounds:
     effort, gap = prepared.settings.effort, prepared.settings.gap
+
+    def audited(conclusion: Conclusion, effort: float, start: Ints | None = None) -> Bounds:
+        found = audit(conclusion, effort, gap, deadline, report, start, wanted)
+        strength = None if wanted.enough else prepared.strength(column, conclusion.problem)
+        return replace(found, strength=strength)
+
     if (condensed := condense(prepared, column)) is None:
-        return audit(
-            conclusion_about(prepared, column), effort, gap, deadline, report, wanted=wanted
-        )
+        return audited(conclusion_about(prepared, column), effort)
     # At a fixed effort, because what follows must not depend on the budget.
     small = conclusion_about(prepared, column, condensed.problem)
     with keeping(lambda found: found and _on_whole_sample(found, condensed.listing, prepared)):
-        found = audit(small, LIST_EFFORT, gap, deadline, report, condensed.witness, wanted)
+        found = audited(small, LIST_EFFORT, condensed.witness)
     listed = _on_whole_sample(found, condensed.listing, prepared)
     crosses = listed.kept is None or listed.kept.any()
     closed = found.stopped in ("exact", "gap") and listed.lower == found.lower and crosses
@@ -58,8 +63,7 @@ def audit_listed(
     if closed or decided or found.stopped == "time_limit":
         return listed
     with keeping(lambda _: listed):
-        conclusion = conclusion_about(prepared, column)
-        whole = audit(conclusion, effort, gap, deadline, report, listed.dropped, wanted)
+        whole = audited(conclusion_about(prepared, column), effort, listed.dropped)
     if whole.lower >= listed.lower:
         return whole
     return replace(listed, stopped="time_limit") if whole.stopped == "time_limit" else listed

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..design.arrays import Floats, Ints
+from ..design.strength import Strength
 from ..proofs.claim import Claim
 from ..proofs.conclusions.base import Conclusion, Verdict
 from ..proofs.lower_bound import LowerBound
@@ -32,6 +33,7 @@ class Bounds:
     proof: Proof | None = None
     # The part of `lower` that does not rest on SCIP.
     checked: int = 0
+    strength: Strength | None = None
 
     @property
     def upper(self) -> float:

@@ -141,14 +141,9 @@ class Significance(Conclusion):
 
     def clears(self, sets: Ints) -> Mask:
         problem, inference = self.problem, self.inference
-        if not self._by_clusters and self.sign.downdates.work(sets.shape[1]) == math.inf:
+        if not self._has_updates(sets.shape[1]):
             return np.zeros(len(sets), dtype=bool)
-        tests, rounding = self._quick_tests(sets)
-        fit = tests.fit
-        rounding = rounding * np.maximum(np.abs(fit.bread).sum(axis=1), 1) / fit.residual_squares
-        if inference.cov_type != "nonrobust":
-            plain = fit.bread[:, 0] * fit.residual_squares / len(problem.y)
-            rounding /= np.minimum(tests.variance / np.maximum(plain, tests.gross), 1)
+        tests, rounding = self._updated_tests(sets)
         t = tests.fit.coefficients[:, 0] / np.sqrt(tests.variance)
         critical = inference.critical(tests.df)
         doubt = 1e-5 + self.doubt * critical + rounding * (np.abs(t) + np.sqrt(inference.n_rows))
@@ -157,6 +152,28 @@ class Significance(Conclusion):
             return usable & (np.abs(t) > critical + doubt)
         reach = np.max([side * problem.direction * t for side in self.sides], axis=0)
         return usable & (reach < critical - doubt)
+
+    def errors_without(self, sets: Ints) -> tuple[Floats, Floats]:
+        """As `Printed` has the error and its degrees of freedom. NaN where an update is unsure."""
+        if not self._has_updates(sets.shape[1]):
+            return np.full(len(sets), np.nan), np.full(len(sets), np.nan)
+        (tests, rounding), lengths = self._updated_tests(sets), self.problem.lengths
+        usable = (rounding > 0) & (rounding < 1e-5) & (tests.df > 0)
+        errors = np.where(usable, np.sqrt(tests.variance) * lengths[0] / lengths[1], np.nan)
+        return errors, np.where(self.inference.use_t, tests.df, np.inf)
+
+    def _has_updates(self, size: int) -> bool:
+        return self._by_clusters or self.sign.downdates.work(size) < math.inf
+
+    def _updated_tests(self, sets: Ints) -> tuple[Tests, Floats]:
+        """The tests without each set, and a bound on their relative rounding."""
+        tests, rounding = self._quick_tests(sets)
+        fit = tests.fit
+        rounding = rounding * np.maximum(np.abs(fit.bread).sum(axis=1), 1) / fit.residual_squares
+        if self.inference.cov_type != "nonrobust":
+            plain = fit.bread[:, 0] * fit.residual_squares / len(self.problem.y)
+            rounding /= np.minimum(tests.variance / np.maximum(plain, tests.gross), 1)
+        return tests, rounding
 
     def _quick_tests(self, sets: Ints) -> tuple[Tests, Floats]:
         """The tests without each set, and a bound on the rounding in their cross-products."""

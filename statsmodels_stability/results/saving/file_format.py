@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...design.strength import Strength
 from ...support.settings import Settings, checked_settings, number
 from ..coefficient_stability import CoefficientStability
 from ..scope import scope_of
@@ -61,6 +62,8 @@ def _encode_record(record: CoefficientStability) -> dict[str, Any]:
     saved = {name: getattr(record, name) for name in _SCALARS}
     if record._contrast is not None:
         saved |= {"contrast": record._contrast.tolist(), "value": record.value}
+    if record._strength:
+        saved["strength"] = record._strength._asdict()
     saved |= {"column": record._column, "dropped": None, "dropped_positions": None, "weights": None}
     if record.dropped is not None and record.dropped_positions is not None:
         saved["dropped"] = encode_index(record.dropped)
@@ -127,5 +130,13 @@ def _decode_record(
         _column=int(row_positions([saved["column"]], 2**31)[0]),
         _proof=decode_proof(saved["proof"]),
         _contrast=contrast,
+        _strength=_decode_strength(saved["strength"]) if "strength" in saved else None,
         _scope=scope_of(data, fields["name"], contrast),
     )
+
+
+def _decode_strength(saved: dict[str, Any]) -> Strength:
+    strength = Strength(**saved)
+    if not strength.is_valid:
+        raise ValueError("a record's `strength` is out of range")
+    return strength
