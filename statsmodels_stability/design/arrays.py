@@ -1,5 +1,6 @@
 """Array types and the few array operations that several modules need."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,14 @@ class Partition:
         self.codes = codes
         self.covered = np.flatnonzero(codes >= 0)
         self.count = int(codes.max(initial=-1)) + 1
-        self._members = sparse.csr_matrix(
-            (np.ones(len(self.covered)), (codes[self.covered], self.covered)),
-            shape=(self.count, len(codes)),
-        )
-        self.sizes: Ints = np.diff(self._members.indptr).astype(np.intp)
+        entries = np.ones(len(self.covered)), codes[self.covered], np.r_[0, np.cumsum(codes >= 0)]
+        # Sums read the rows in order, which is several times faster than by group on long data.
+        self._by_row = sparse.csc_matrix(entries, shape=(self.count, len(codes)))
+        self.sizes: Ints = np.bincount(self._by_row.indices, minlength=self.count)
+
+    @cached_property
+    def _members(self) -> Any:
+        return self._by_row.tocsr()
 
     @classmethod
     def from_labels(cls, labels: Ints) -> "Partition":
@@ -48,13 +52,14 @@ class Partition:
         """Sum rows within each group."""
         if values.ndim == 1 and len(self.covered) == len(values) < 3000:  # It has less overhead.
             return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
-        return _product(self._members, values)
+        return _product(self._by_row, values)
 
     def weighted_total(self, rows: Floats, weights: Floats) -> Floats:
         """`total` of the rows times their weights, without forming them."""
-        members = self._members
-        entries = weights[members.indices], members.indices, members.indptr
-        return _product(sparse.csr_matrix(entries, shape=members.shape), rows)
+        by_row = self._by_row
+        own = weights if len(self.covered) == len(weights) else weights[self.covered]
+        entries = np.ascontiguousarray(own), by_row.indices, by_row.indptr
+        return _product(sparse.csc_matrix(entries, shape=by_row.shape), rows)
 
     def largest(self, values: Floats) -> Floats:
         """The largest row within each group, none of which may be empty."""

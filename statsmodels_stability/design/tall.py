@@ -48,6 +48,14 @@ def scaled_product(matrix: Floats, mapping: Floats, factors: Floats) -> Floats:
     return product
 
 
+def rows_by_columns(matrix: Floats, rows: Ints) -> Floats:
+    """`matrix[rows]`, stored by columns."""
+    chosen = np.empty((len(rows), matrix.shape[1]), matrix.dtype, order="F")
+    for part in blocks(chosen):
+        chosen[part] = matrix[rows[part]]
+    return chosen
+
+
 def side_by_side(matrix: Floats, factors: Floats | Sequence[Floats]) -> Floats:
     """For each vector of factors, the matrix with each row times its factor."""
     width = matrix.shape[1]

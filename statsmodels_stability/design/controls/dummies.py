@@ -29,7 +29,7 @@ def dummy_supports(matrix: Floats) -> dict[int, Ints]:
     peak = np.abs(probe).max(axis=0, initial=0)
     supports: dict[int, Ints] = {}
     for column in np.flatnonzero(((probe == 0) | (np.abs(probe) == peak)).all(axis=0)):
-        rows = np.flatnonzero(matrix[:, column])
+        rows = np.flatnonzero(matrix[:, column] != 0)
         if 0 < len(rows) < len(matrix) and (matrix[rows, column] == matrix[rows[0], column]).all():
             supports[int(column)] = rows
     return supports
@@ -148,7 +148,9 @@ def sparse_directions(span: Span) -> list[SparseDirection]:
         probe = column[:: 1 + n_rows // 2000]
         if n_rows > 30_000 and len(np.unique(probe)) > 0.95 * len(probe):
             continue  # A quarter of the rows would have to share one value.
-        common = float(np.partition(column, n_rows // 2)[n_rows // 2])
+        column = np.ascontiguousarray(column)
+        mostly_zero = 2 * np.count_nonzero(column != 0) < n_rows  # Ties make a partition slow.
+        common = 0.0 if mostly_zero else float(np.partition(column, n_rows // 2)[n_rows // 2])
         for centre in sorted({0.0, common} if span.has_constant else {0.0}):
             if 0 < np.count_nonzero(column != centre) <= 0.75 * n_rows:
                 rows = np.flatnonzero(column != centre)

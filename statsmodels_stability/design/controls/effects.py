@@ -16,6 +16,7 @@ from .span import Span, independent_columns
 _FEW_LEVELS, _SOME_LEVELS, _LITTLE_WORK = 32, 100, 1e9
 # Proofs from before format version 4 had them as dummies up to these limits.
 _MOST_LEVELS, _MOST_ENTRIES = 1000, 2e7
+_FIRST_ROWS = 20_000
 
 
 def _are_crossed(counts: list[int], n_rows: int, sparse: bool = True) -> bool:
@@ -43,8 +44,9 @@ class Effects:
         columns = columns[:, ~constant_columns(columns)]
         if self.are_crossed:
             return CrossedSpan(columns, self.network, root)
-        dummies = [levels.codes[:, None] == np.arange(1, levels.count) for levels in self.others]
-        return Span(np.hstack([columns, *dummies]), self.block, root)
+        dummies = [levels.codes == np.arange(1, levels.count)[:, None] for levels in self.others]
+        # Stored by columns, as NumPy's loops along a short row are slow.
+        return Span(np.ascontiguousarray(np.vstack([columns.T, *dummies])).T, self.block, root)
 
     def rank(self, kept: Floats) -> int:
         """Of the effects alone, on the rows that are kept."""
@@ -63,10 +65,17 @@ def redundant_columns(matrix: Floats, codes: Ints | None, rows: Ints) -> Ints:
     order = np.r_[np.flatnonzero(constant), np.flatnonzero(~constant)[::-1]]
     columns = matrix[np.ix_(rows, order)]
     magnitudes = column_norms(columns)
-    if codes is not None:
-        span = Effects(codes[rows]).span(columns[:, :0], np.ones(len(rows)))
-        columns, magnitudes = span.basis.residual(columns), 100 * magnitudes
-    redundant = np.delete(order, independent_columns(columns, magnitudes))
+
+    def independent(count: int) -> Ints:
+        if codes is None:
+            return independent_columns(columns[:count], magnitudes)
+        span = Effects(codes[rows[:count]]).span(columns[:count, :0], np.ones(count))
+        return independent_columns(span.basis.residual(columns[:count]), 100 * magnitudes)
+
+    # More rows can only lengthen a residual, so the first few normally settle it.
+    if len(rows) > 10 * _FIRST_ROWS and len(independent(_FIRST_ROWS)) == len(order):
+        return order[:0]
+    redundant = np.delete(order, independent(len(rows)))
     return np.sort(redundant[~constant[redundant]])
 
 

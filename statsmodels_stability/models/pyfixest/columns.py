@@ -1,6 +1,7 @@
 """The columns of a `feols` fit before demeaning, which its results do not keep."""
 
 import re
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -60,10 +61,32 @@ def _evaluated(formula: Any, data: pd.DataFrame, context: dict[str, Any]) -> pd.
     return frame.loc[:, ~frame.columns.duplicated()].astype(float)
 
 
+def _named_columns(results: Any) -> pd.DataFrame | None:
+    """Without the formula, which is slow, if its terms are all numeric columns of the data."""
+    names = [results._depvar, *results._coefnames, *(results._coefnames_z or ())]
+    data, columns = results._data, {}
+    for name in map(str, names):
+        if name == "Intercept":
+            columns[name] = np.ones(len(data))
+        elif name.isidentifier() and _is_numeric(data.get(name)):
+            columns[name] = data[name].to_numpy(dtype=float)
+        else:
+            return None
+    return pd.DataFrame(columns)
+
+
+def _is_numeric(column: Any) -> bool:
+    plain = isinstance(column, pd.Series) and isinstance(column.dtype, np.dtype)
+    return plain and column.dtype.kind in "fiu" and bool(np.isfinite(column).all())
+
+
 def raw_columns(results: Any, context: dict[str, Any]) -> pd.DataFrame:
     """The outcome, regressors and instruments. Refuses any that depend on other rows."""
     check_row_wise(results._fml, results._data, context)
-    frame = _evaluated(results.FixestFormula, results._data, context)
+    if (frame := _named_columns(results)) is None:
+        # The results hold the effects' codes, which are slow to make again.
+        formula = replace(results.FixestFormula, _fixed_effects=None)
+        frame = _evaluated(formula, results._data, context)
     if missing := {*results._coefnames, *(results._coefnames_z or ())} - {*frame.columns}:
         raise ValueError(
             f"The fitted rows alone do not give the column {min(missing)!r}, since a reference "

@@ -15,6 +15,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from ...design.arrays import Floats, Ints, Mask
 from ...design.controls.span import independent_columns
+from ...design.tall import rows_by_columns
 from ...support.process import silenced
 from ..fitted import Refit, Subsample
 from .data import StatsmodelsData
@@ -36,7 +37,7 @@ def refit(fit: StatsmodelsData, kept: Subsample, with_formula: bool, quick: bool
     columns: Ints = np.arange(len(fit.names))
     if fit.levels is not None:
         columns = fit.levels.columns(*kept)
-    exog, names = _design(fit, kept.rows, columns)
+    exog, names = _design(fit, kept.rows, columns, by_columns=quick)
     positions, attributes = _positions(fit, columns), {}
     if with_formula and fit.right_side is not None:
         attributes = _formula_data(fit, kept)
@@ -108,8 +109,11 @@ def _positions(fit: StatsmodelsData, columns: Ints) -> Ints:
     return positions
 
 
-def _design(fit: StatsmodelsData, rows: Ints, columns: Ints) -> tuple[Any, list[str]]:
-    exog: Any = fit.exog[rows]
+def _design(
+    fit: StatsmodelsData, rows: Ints, columns: Ints, by_columns: bool = False
+) -> tuple[Any, list[str]]:
+    """statsmodels reads a tall design faster if it is stored `by_columns`."""
+    exog: Any = rows_by_columns(fit.exog, rows) if by_columns else fit.exog[rows]
     exog = exog if len(columns) == exog.shape[1] else exog[:, columns]
     exog = exog.astype(fit.dtypes[1], copy=False)
     if fit.is_pandas:
@@ -172,7 +176,8 @@ def _model(
     if fit.is_pandas:
         endog = pd.Series(endog, exog.index, name=fit.outcome_name)
     model = kind(endog, exog, **options)
-    if list(map(str, model.data.xnames)) != names:
+    # For arrays, statsmodels would read the whole design to make up names.
+    if not fit.is_pandas or list(map(str, model.data.xnames)) != names:
         model.data.xnames = names
     model.data.ynames = fit.outcome_name
     return model

@@ -17,6 +17,8 @@ from .refitted import Refitted
 from .sign import Sign
 from .significance import Significance, SignificantReversal
 
+_SLOW_ROWS = 100_000
+
 
 def sign_of(problem: Problem) -> Sign:
     return Sign(problem) if problem.instruments is None else InstrumentedSign(problem)
@@ -48,7 +50,10 @@ def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Concl
         with np.errstate(all="ignore"):
             own = prepared.inference.fresh(problem, np.ones(problem.n_units))
         # Only the library's own solver shows how much of a difference is its rounding.
-        again = prepared.reprinted(quick=math.isclose(shown.error, own.error, rel_tol=1e-7))[column]
+        agrees = math.isclose(shown.error, own.error, rel_tol=1e-7)
+        # With no difference to explain, a slow refit can wait: each witness must pass one.
+        can_wait = agrees and shown.df == own.df and len(problem.y) > _SLOW_ROWS
+        again = shown if can_wait else prepared.reprinted(quick=agrees)[column]
         check_test(model, column, estimate, own, shown, again)
         steady = prepared.reprinted(quick=True)[column] if model.rounding_varies else None
         doubt = doubt_about(estimate, own, shown, steady if prepared.steady_doubt else None)
