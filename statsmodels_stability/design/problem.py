@@ -11,6 +11,7 @@ from scipy import linalg
 from .arrays import Floats, Ints, Mask, Partition, column_norms, identical_rows
 from .controls.dummies import SparseDirection, sparse_directions
 from .controls.span import NOISE, Basis, Span, orthonormalise
+from .controls.touched import Touched
 
 # Proofs keep this many times the refit's noise in hand, so a tie is never ruled out.
 SAFETY = 30.0
@@ -259,15 +260,13 @@ class Problem:
     def _downdated(self, weights: Floats) -> tuple[Floats, Floats] | None:
         """From the rows that go, if they are few and leave every direction well determined."""
         basis = self.controls.basis
-        if basis.block or len(weights) < _MANY_ROWS:
+        if self.controls.is_crossed or len(weights) < _MANY_ROWS:
             return None
-        rows, width = np.flatnonzero(weights != 1), basis.vectors.shape[1]
-        if 8 * len(rows) > len(weights) or not np.isfinite(self.lengths).all():
+        touched, width = Touched.if_few(basis, weights), basis.vectors.shape[1]
+        if not (touched and np.isfinite(self.lengths).all()):
             return None
-        gone = np.hstack([basis.vectors[rows], self.variables[rows]])
-        gram = (
-            linalg.block_diag(np.eye(width), self._products) - (gone.T * (1 - weights[rows])) @ gone
-        )
+        own = np.hstack([basis.vectors[touched.rows], self.variables[touched.rows]])
+        gram = linalg.block_diag(np.eye(width), self._products) - touched.lost(own)
         least = np.linalg.eigvalsh(gram)[0]
         if not least > 0.01:
             return None

@@ -9,11 +9,12 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...design.arrays import Floats, Ints, Partition, running_top
+from ...design.arrays import Floats, Ints, Partition, kth_largest, running_top
 from ...design.problem import Problem
 
 # The entry for a count that a block cannot lose. It is within single precision.
 NEVER = -1e30
+_MANY_ENTRIES = 10_000
 
 
 def buckets(blocks: Partition, base: float, least_size: int = 1) -> list[tuple[Ints, Ints]]:
@@ -39,7 +40,10 @@ class Atoms:
         unit = problem.unit_of_row
         live = (groups.codes >= 0) & problem.droppable[unit]
         keys = unit[live].astype(np.int64) * groups.count + groups.codes[live]
-        distinct, inverse = np.unique(keys, return_inverse=True)
+        if problem.units:
+            distinct, inverse = np.unique(keys, return_inverse=True)
+        else:  # Each row is an atom, and they are in order.
+            distinct, inverse = keys, np.arange(len(keys))
         codes = np.full(len(unit), -1)
         codes[live] = inverse
         self._rows, self.groups, self.n_units = Partition(codes), groups, problem.n_units
@@ -87,15 +91,36 @@ def worst_split(tables: list[Floats], k: int) -> float:
     # Charge a price for each row. Any price gives a bound; bisection finds a good one.
     low, bound = 0.0, np.inf
     high = max(float((t[:, 1:] / np.arange(1, t.shape[1])).max(initial=0.0)) for t in tables)
+    least, fixed, tables = _contenders(tables, k)
     for _ in range(20):
-        price = (low + high) / 2
+        middle = (low + high) / 2
+        price = max(middle, least)
         net = [table - price * np.arange(table.shape[1]) for table in tables]
         bound = min(bound, price * k + sum(float(gains.max(axis=1).sum()) for gains in net))
-        if sum(int(gains.argmax(axis=1).sum()) for gains in net) > k:
-            low = price
+        if middle < least or sum(int(gains.argmax(axis=1).sum()) for gains in net) > k:
+            low = middle
         else:
-            high = price
-    return bound
+            high = middle
+    return fixed + bound
+
+
+def _contenders(tables: list[Floats], k: int) -> tuple[float, float, list[Floats]]:
+    """A price below which more than `k` blocks lose rows, and what matters at any higher one.
+
+    A block that gains at most that price a row is best left whole. Returns the price, the total of
+    those blocks at the count 0, and the tables of the rest.
+    """
+    if sum(table.size for table in tables) < _MANY_ENTRIES:
+        return 0.0, 0.0, tables
+    rates = [(t[:, 1:] - t[:, :1]) / np.arange(1, t.shape[1]) for t in tables]
+    entries = np.concatenate([own.max(axis=1, initial=0.0) for own in rates])
+    least = float(kth_largest(entries, k + 1)) if len(entries) > k else 0.0
+    fixed, left = 0.0, []
+    for table, own in zip(tables, rates, strict=True):
+        wanted = (own > least).any(axis=1)
+        fixed += float(table[~wanted, 0].sum(dtype=float))
+        left.append(table[wanted])
+    return least, fixed, left
 
 
 def _one_by_one(tables: list[Floats], k: int) -> float:

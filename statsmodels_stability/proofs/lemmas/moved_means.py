@@ -14,7 +14,16 @@ import math
 import numpy as np
 from scipy import sparse, special
 
-from ...design.arrays import Floats, ratio, running_top, top_sum
+from ...design.arrays import (
+    Floats,
+    Mask,
+    kth_largest,
+    largest,
+    ratio,
+    row_squares,
+    running_top,
+    top_sum,
+)
 from ...design.controls.span import Basis
 from .blocks import Atoms
 
@@ -25,7 +34,10 @@ _MOST_UNITS_FOR_PAIRS = 2000
 
 
 def cell_tables(basis: Basis, scores: Floats, p: Floats, q: Floats, k: int) -> list[Floats]:
-    """Arrays with one row a cell, whose column `j` bounds the cost of dropping `j` of its rows."""
+    """Arrays with one row a cell, whose column `j` bounds the cost of dropping `j` of its rows.
+
+    The rows outside every cell count as one cell, and so may many cells that hardly matter.
+    """
     assert basis.block
     tables = [running_top(scores[basis.block.codes < 0][None], k)]
     for _, rows in basis.block.by_size():
@@ -34,9 +46,28 @@ def cell_tables(basis: Basis, scores: Floats, p: Floats, q: Floats, k: int) -> l
             bound = _enumerated
         else:
             bound = _by_chords if len(scores) < _LARGE else _by_chords_alone
+        if bound is _by_chords_alone and count > 8 * (k + 1):
+            quiet, pooled = _pooled(scores[rows], p[rows], basis.root[rows], k)
+            tables.append(pooled)
+            if not (count := len(rows := rows[~quiet])):
+                continue
         parts = np.array_split(rows, min(count, 1 + rows.size // _LARGE))
         tables.append(np.vstack([bound(scores[r], p[r], q[r], basis.root[r], k) for r in parts]))
     return tables
+
+
+def _pooled(scores: Floats, p: Floats, root: Floats, k: int) -> tuple[Mask, Floats]:
+    """Which cells are too quiet to be in the worst set, and one table for all of those.
+
+    The dropped and the kept rows have the sums `P` and `-P`, so by Cauchy-Schwarz on each part
+    `P² / dropped weight + P² / kept weight <= Σ p²`. Hence `P² / kept weight` is at most the
+    dropped share of the cell's weight times its `Σ p²`, which is a price for each row.
+    """
+    variances = (1 + 1e-9) * row_squares(p) / row_squares(root)
+    prices = scores + variances[:, None] * root**2
+    quiet = prices.max(axis=1) < kth_largest(scores.max(axis=1), k + 1)
+    prices = prices[quiet].ravel()
+    return quiet, running_top(prices[largest(prices, k)][None], k)
 
 
 def _enumerated(scores: Floats, p: Floats, q: Floats, root: Floats, k: int) -> Floats:

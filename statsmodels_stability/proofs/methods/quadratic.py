@@ -165,5 +165,7 @@ class QuadraticBound:
         if not self._layout.partial:
             return self.k
         tables = cell_tables(self._layout.basis, self._scores, self._p, 0 * self._q, self.k)
+        if worst_split(tables, self.k) < self.margin:
+            return self.k
         sizes = range(1, self.k + 1)
         return bisect.bisect(sizes, False, key=lambda k: not worst_split(tables, k) < self.margin)

@@ -12,7 +12,7 @@ from ...design.controls.crossed import CrossedBasis
 from ...design.controls.network import Fitting
 from ...design.inference.shape import Shape
 from ...design.problem import Problem
-from ...design.subsamples.residuals import Residuals, residuals_work
+from ...design.subsamples.residuals import Residuals
 from ...design.tall import is_tall, mapped_squares
 
 
@@ -23,11 +23,6 @@ class Sweep(Residuals):
         super().__init__(problem, kept)
         self.values: dict[object, float] = {}
         self.shape: Shape | None = None
-
-    @property
-    def work(self) -> float:
-        """Of computing it afresh."""
-        return residuals_work(self.problem)
 
     @classmethod
     def without(cls, problem: Problem, dropped: Ints) -> "Sweep":
