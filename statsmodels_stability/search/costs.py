@@ -50,6 +50,8 @@ def slow_moves_wait(problem: Problem, in_vain: float) -> float:
 SLOW_REFIT = 2e6
 # A library whose refit costs more than this confirms only the last witness.
 SLOW_LIBRARY_REFIT = 2e7
+# A ranking of the units that costs more than this is kept while the set hardly changes.
+SLOW_RANKING = 1e8
 # Past this much work on single rows, greedy removal drops batches.
 SINGLE_STEPS = 6e8
 # The work of one uninterrupted run of greedy steps.

@@ -14,6 +14,7 @@ from ..proofs.conclusions.base import Conclusion
 from ..proofs.conclusions.error_range import SEPARATE_ERROR
 from ..proofs.conclusions.first_stage_simplex import MOST_INSTRUMENTS
 from ..proofs.conclusions.instrumented import InstrumentedSign
+from ..proofs.conclusions.joint_error import JOINT_ERROR, JointError
 from ..proofs.conclusions.significance import Significance
 from ..proofs.conditions import (
     Condition,
@@ -27,6 +28,10 @@ from ..proofs.numerator import Numerator
 from .instrumented_guide import KnotChoice, needs_knots, simplex_radius
 from .upper.objectives import Minor, Objective, Slope, TwoStage
 from .upper.statistic import Statistic
+
+# Guides for `JointError`, as the worst removal crowds more and more into a few clusters.
+_SPREAD_OUT: Guide = (0.4, 1.0)
+_CROWDED: tuple[Guide, ...] = (0.9, 1.3), (0.9, 2.0), (0.9, 3.2), (0.9, 5.0)
 
 
 def objectives(conclusion: Conclusion) -> list[Objective]:
@@ -47,12 +52,37 @@ def plan(conclusion: Conclusion, upper: int, witness: Ints | None) -> tuple[int,
     """The horizon, the guide and the argument of the conditions to prove."""
     if isinstance(conclusion, Significance) and separates_error(conclusion.problem, upper):
         robust = conclusion.inference.cov_type != "nonrobust"
+        if robust and (joint := conclusion.joint_error):
+            reach, guide = _joint_plan(joint, upper)
+            if reach > 0.5 * upper:
+                return math.ceil(0.985 * reach), guide, JOINT_ERROR
         if robust and (conditions := conclusion.conditions_by(SEPARATE_ERROR, upper, ())):
             reach = min(upper, *map(_first_order_limit, conditions))
             if reach > 0.5 * upper:
                 return math.ceil(0.985 * reach), (), SEPARATE_ERROR
     reach = int(_horizon(conclusion, upper, witness))
     return reach, guide_for(conclusion, reach, witness), ""
+
+
+def _joint_plan(joint: JointError, upper: int) -> tuple[int, Guide]:
+    """A guide, and about the count that takes the estimate to the threshold for that count."""
+
+    def excess(k: int, guide: Guide) -> int:
+        threshold = joint.threshold(k, guide)
+        return (_count_to_zero(joint.first_order(threshold)) if threshold < math.inf else 0) - k
+
+    low = int(0.88 * upper)
+    if (at_low := excess(low, _SPREAD_OUT)) >= 0:
+        at_upper = min(excess(upper, _SPREAD_OUT), 0)
+        return low + (upper - low) * (at_low + 1) // (at_low + 1 - at_upper), _SPREAD_OUT
+    low, high, guides = upper // 2, upper, [_SPREAD_OUT, *_CROWDED]
+    for _ in range(5):
+        k = (low + high) // 2
+        if guide := next((own for own in guides if excess(k, own) >= 0), None):
+            low, guides = k, guides[guides.index(guide) :]
+        else:
+            high = k
+    return low, guides[0]
 
 
 def _horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
@@ -86,7 +116,10 @@ def _survives_first_order(condition: Condition, k: int) -> bool:
 
 
 def _first_order_limit(condition: Condition) -> int:
-    terms = _first_order_terms(condition)
+    return _count_to_zero(_first_order_terms(condition))
+
+
+def _count_to_zero(terms: Floats) -> int:
     top = terms[largest(terms, len(terms) // 10)]
     return int(np.count_nonzero(np.cumsum(top) < terms.sum()))
 

@@ -12,12 +12,13 @@ from ...design.inference.corrections import Corrections
 from ...design.inference.standard_errors import (
     LEVERAGE_POWERS,
     Estimates,
+    FreshTest,
     Inference,
     Printed,
     Tests,
     estimates,
 )
-from ...design.problem import SAFETY
+from ...design.problem import SAFETY, Fit
 from ...design.subsamples.cluster_moments import ClusterMoments, cluster_work, has_cluster_moments
 from ...design.subsamples.residuals import Residuals, residuals_work
 from ..certificate import Guide
@@ -26,6 +27,7 @@ from .base import Conclusion, Verdict
 from .error_range import SEPARATE_ERROR, separated
 from .instrumented_scores import InstrumentedScores, has_instrumented_scores
 from .instrumented_test import InstrumentedForms
+from .joint_error import JOINT_ERROR, JointError
 from .nonrobust import stays_insignificant, stays_significant
 from .robust import RobustForms
 from .sign import Sign
@@ -59,6 +61,7 @@ class Significance(Conclusion):
         self.sign, self.inference, self._rerun = sign, inference, rerun
         self._significant, self.doubt = significant, doubt
         self._whole, self._df = Case(self.problem), inference.most_df(self.problem.rank)
+        self._latest: tuple[Ints, Fit, FreshTest | None] | None = None
 
     @property
     def sides(self) -> tuple[int, ...]:
@@ -86,14 +89,11 @@ class Significance(Conclusion):
         return verdict
 
     def _verdict(self, dropped: Ints, rerun: Callable[[Ints], Printed] | None) -> Verdict | None:
-        problem, kept = self.problem, self.problem.kept(dropped)
-        done = problem.partialled(kept) if kept.any() else None
-        fit = problem.refit(kept, done)
+        problem, (fit, test) = self.problem, self._refitted(dropped)
         if not fit.identified:
             return None if self.sides or fit.excess != 0 else Verdict("unidentified", math.nan)
-        if self.sides and not self._on_sought_side(fit.excess, SAFETY):
+        if test is None:
             return None
-        test = self.inference.fresh(problem, kept, done=done)
         plain = test.least > 1 if self.sides else test.most < 1
         close = 1 - 10 * self.doubt < test.least and test.most < 1 + 10 * self.doubt
         if not (plain or close):
@@ -108,6 +108,18 @@ class Significance(Conclusion):
         pvalue, alpha = shown.pvalue(problem.value), self.inference.alpha
         met = pvalue < alpha if self.sides else pvalue >= alpha
         return Verdict(self.name, fit.estimate, pvalue=pvalue) if met else None
+
+    def _refitted(self, dropped: Ints) -> tuple[Fit, FreshTest | None]:
+        """The fit, and its test if that could overturn anything. A witness is asked about twice."""
+        if self._latest and np.array_equal(self._latest[0], dropped):
+            return self._latest[1:]
+        problem, kept = self.problem, self.problem.kept(dropped)
+        done = problem.partialled(kept) if kept.any() else None
+        fit, test = problem.refit(kept, done), None
+        if fit.identified and (not self.sides or self._on_sought_side(fit.excess, SAFETY)):
+            test = self.inference.fresh(problem, kept, done=done)
+        self._latest = dropped.copy(), fit, test
+        return fit, test
 
     def widened(self, dropped: Ints) -> Ints:
         """With the rows that are left fitted exactly, on which a library's HC2 and HC3 can fail."""
@@ -251,12 +263,24 @@ class Significance(Conclusion):
         return list(self._robust(case).least_squares(signs))
 
     def conditions_by(self, argument: str, horizon: int, guide: Guide) -> list[Condition]:
-        if argument != SEPARATE_ERROR:
+        if argument not in (SEPARATE_ERROR, JOINT_ERROR):
             return super().conditions_by(argument, horizon, guide)
-        tests = self.conditions(horizon) if self.problem.instruments is None else []
-        if not (tests and isinstance(tests[0], RobustTest)):
+        if horizon < 2 or not (test := self._robust_test):
             return []
-        return separated(self._whole, tests[0], horizon - 1, self._signs)
+        if argument == SEPARATE_ERROR:
+            return separated(self._whole, test, horizon - 1, self._signs)
+        return self.joint_error.conditions(horizon - 1, guide) if self.joint_error else []
+
+    @cached_property
+    def _robust_test(self) -> RobustTest | None:
+        """That of least squares, which is the same at every horizon."""
+        tests = self.conditions(2) if self.problem.instruments is None else []
+        return tests[0] if tests and isinstance(tests[0], RobustTest) else None
+
+    @cached_property
+    def joint_error(self) -> JointError | None:
+        test = None if self.sides else self._robust_test
+        return JointError.of(self._whole, test) if test else None
 
     @property
     def _signs(self) -> tuple[float, ...]:

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from ...design.arrays import Floats, Ints, largest
+from ...proofs.conclusions.significance import Significance
 from ...proofs.lemmas.layout import NO_ROWS
 from .. import costs
 from ..ledger import Ledger
@@ -14,7 +16,7 @@ from ..schedule import After, Steps
 from ..strategy import objectives
 from .local import LocalSearch
 from .objectives import Slope
-from .starts import carrying_sets, degenerate_sets, tilted_sets
+from .starts import carrying_sets, crowded_set, degenerate_sets, tilted_sets
 from .statistic import Statistic
 from .sweep import Sweep
 
@@ -42,9 +44,9 @@ class Finder:
         # For least squares, greedy removal on the slope covers what the numerator would find.
         searches = [first] if isinstance(first.objective, Slope) else self._searches
         for search in searches if self._is_large else []:
-            sweep = yield from search.settle(self._full)
-            if search.objective.value(sweep) <= 0:
-                witness.offer(sweep.dropped, "influence")
+            yield from self._settle(search, self._full)
+        for start in self._crowded_sets() if self._is_large else []:
+            yield from self._settle(first, Sweep.without(self._problem, start))
         n_units = self._problem.n_units + self._problem.summarised
         if not (self._is_large and witness.size <= n_units / 4):
             if self._problem.refit_work > costs.SLOW_REFIT:
@@ -60,6 +62,22 @@ class Finder:
         yield self._cross()
         if self._ledger.fractional and witness.verdict and witness.verdict.route == "first stage":
             yield from self._ledger.fractional.search()
+
+    def _settle(self, search: LocalSearch, start: Sweep) -> Steps:
+        sweep = yield from search.settle(start)
+        if search.objective.value(sweep) <= 0:
+            self._witness.offer(sweep.dropped, "influence")
+
+    def _crowded_sets(self) -> Iterator[Ints]:
+        """Those that promise to beat the witness of a significant least-squares cluster test."""
+        test, problem = self._ledger.conclusion, self._problem
+        if not isinstance(test, Significance) or test.sides or problem.instruments is not None:
+            return
+        critical = float(test.inference.critical(test.inference.most_df(problem.rank)))
+        for clustering in test.inference.clusterings[:2]:
+            found = crowded_set(problem, self._full, clustering.live, critical)
+            if found is not None and len(found) < 1.2 * self._witness.size:
+                yield found
 
     def _end_identification(self) -> Steps:
         witness, first = self._witness, self._searches[0]

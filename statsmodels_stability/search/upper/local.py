@@ -67,22 +67,51 @@ class LocalSearch:
 
         Returns the smallest set met that overturns, or else the last.
         """
-        best, problem = None, self.problem
+        best, ranked, problem = None, None, self.problem
         for turn in range(_MOST_SETTLING):
             value, kept = self.objective.value(sweep), sweep.kept
-            harm = np.nan_to_num(problem.per_unit(self.objective.changes(sweep)) * (1 - 2 * kept))
-            harm[~problem.droppable] = 0.0
+            if is_ranked := ranked is None or not self._can_keep_ranking(ranked, sweep):
+                ranked, harm = sweep.dropped, self._harm(sweep)
             start = value + float(harm[sweep.dropped].sum())
             order, size = most_harmful(start, harm)
+            if turn and len(waiting := self._waiting(sweep, harm, order[:size])):
+                staying = waiting[kept[waiting] == 0]
+                free = harm.copy()
+                free[waiting] = 0.0
+                order, size = most_harmful(start - float(harm[staying].sum()), free)
+                order, size = np.r_[staying, order], size + len(staying)
             # Once the set has stopped moving, go a little further until it is past zero.
             size = min(size, 3 * sweep.count + 1000 if turn else size) + max(turn - 3, 0) ** 2
             if best and size >= best.count - best.count // 2000:
                 break
             sweep = Sweep.without(problem, order[:size])
-            yield sweep.work + self._ranking_work
+            yield sweep.work + is_ranked * self._ranking_work
             if self.objective.value(sweep) <= 0:
                 best = sweep
         return best or sweep
+
+    def _harm(self, sweep: Sweep) -> Floats:
+        """How much lower the objective is without each unit than with it."""
+        changes = self.problem.per_unit(self.objective.changes(sweep))
+        return np.where(self.problem.droppable, np.nan_to_num(changes * (1 - 2 * sweep.kept)), 0.0)
+
+    def _can_keep_ranking(self, ranked: Ints, sweep: Sweep) -> bool:
+        """Whether ranking is slow, and the set so near the ranked one that little would move."""
+        slow = self._ranking_work > costs.SLOW_RANKING and not self.problem.controls.block
+        return slow and 20 * len(np.setxor1d(ranked, sweep.dropped)) < sweep.count
+
+    def _waiting(self, sweep: Sweep, harm: Floats, chosen: Ints) -> Ints:
+        """The moves to put off, so that each small cell makes only its clearest.
+
+        Two rows of a cell change each other's harm, and would go out and in together for ever.
+        """
+        cells = self.problem.controls.block
+        if self.problem.units or not cells or not 0 < len(chosen) < cells.count:
+            return chosen[:0]
+        moves = np.setxor1d(sweep.dropped, chosen)
+        moves = moves[cells.codes[moves] >= 0]
+        moves = moves[largest(np.abs(harm[moves] - harm[chosen[-1]]), len(moves))]
+        return np.delete(moves, np.unique(cells.codes[moves], return_index=True)[1])
 
     def greedy(self, sweep: Sweep, method: str, limit: int) -> Search:
         """Drop the most harmful unit until the conclusion falls, or `limit` units have gone."""

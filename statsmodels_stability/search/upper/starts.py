@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, largest, row_squares, top_sum
+from ...design.arrays import Floats, Ints, Mask, Partition, largest, row_squares, top_sum
 from ...design.controls.dummies import dummy_supports
 from ...design.problem import Problem
 from ...design.tall import is_tall
+from ...proofs.lemmas.blocks import Atoms
 from .sweep import Sweep
 
 _SEEDS = 4
@@ -81,6 +82,35 @@ def tilted_sets(problem: Problem, full: Sweep, size: int) -> Iterator[Ints]:
         along_y, along_x = generator.normal(size=2)
         harm = problem.direction * (x - along_x * tilt) * (y - along_y * tilt)
         yield largest(problem.per_unit(harm), size)
+
+
+def crowded_set(problem: Problem, full: Sweep, clusters: Partition, critical: float) -> Ints | None:
+    """The fewest units of one cluster that, to first order, end significance by its score.
+
+    Each of them does less harm than the most harmful elsewhere, so no ranking would begin there.
+    """
+    y, x = full.residuals[:2]
+    estimate = abs(float(x @ y))
+    products = x * (problem.direction * y - estimate * x)
+    scores, shares = clusters.total(products), clusters.total(x * x)
+
+    def ends_significance(members: Ints, lost: Floats) -> Mask:
+        moved = lost * (1 - shares[members, None])  # The refit gives some of it back.
+        variances = scores @ scores + moved * (moved - 2 * scores[members, None])
+        return np.maximum(estimate - lost, 0) ** 2 < critical**2 * variances
+
+    most = clusters.total(np.maximum(products, 0))
+    if not ends_significance(np.arange(clusters.count), most[:, None]).any():
+        return None
+    atoms = Atoms(problem, clusters)
+    own, best = atoms.total(products), None
+    for members, index in atoms.buckets:
+        falls = ends_significance(members, atoms.running_top(own, index, index.shape[1]))
+        counts = np.where(falls.any(axis=1), falls.argmax(axis=1), len(own) + 1)
+        if counts.min() < (len(own) if best is None else len(best)):
+            inside = np.flatnonzero(atoms.group == members[counts.argmin()])
+            best = atoms.unit[inside[largest(own[inside], int(counts.min()))]]
+    return best
 
 
 def carrying_sets(problem: Problem, full: Sweep, size: int) -> Iterator[tuple[float, Ints | None]]:
