@@ -8,11 +8,14 @@ import statsmodels.api as sm
 from designs import awkward
 from problems import concluding
 
+from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.proofs.conclusions import joint_error
 from statsmodels_stability.proofs.conclusions.error_range import Drift
+from statsmodels_stability.proofs.lemmas.blocks import Atoms
 from statsmodels_stability.support.settings import Settings
 
 KINDS = ("plain", "ties", "duplicates", "rare dummy", "leverage", "wild scales", "single regressor")
+SMALL_KINDS = ("plain", "ties", "duplicates", "no intercept")
 
 
 def scores_and_estimate(y, X, clusterings, kept):
@@ -87,16 +90,42 @@ def test_an_estimate_above_the_threshold_is_significant(kind, shape, monkeypatch
             assert threshold < 1.3 * max(map(needed, sets)), "so a much lower one would be caught"
 
 
-@pytest.mark.parametrize("kind", ["plain", "ties", "duplicates", "no intercept"])
-def test_the_response_to_a_move_is_bounded_under_every_removal(kind):
+def every_pair(kind):
+    """A design's `Drift`, every pair of its rows, and the exact `λ` and `μ` without each pair."""
     y, X = awkward(kind, 1, 60)
     fit = sm.OLS(y, X).fit(cov_type="HC1")
     drift = Drift(concluding(fit, Settings("significance")).conditions(3)[0])
-    design, rng = np.column_stack([drift.controls, drift.x]), np.random.default_rng(0)
-    gone = design[sets := np.array(list(itertools.combinations(range(60), 2)))]
-    grams = np.eye(design.shape[1]) - gone.transpose(0, 2, 1) @ gone
-    for side, length in zip((drift.x, drift.r), drift.moves(2), strict=True):
-        moves = np.linalg.solve(grams, gone.transpose(0, 2, 1) @ side[sets][:, :, None])[:, :, 0]
+    design = np.column_stack([drift.controls, drift.x])
+    sets = np.array(list(itertools.combinations(range(60), 2)))
+    gone = design[sets].transpose(0, 2, 1)
+    grams = np.eye(design.shape[1]) - gone @ design[sets]
+    sums = (gone @ side[sets][:, :, None] for side in (drift.x, drift.r))
+    return drift, design, sets, [-np.linalg.solve(grams, own)[:, :, 0] for own in sums]
+
+
+@pytest.mark.parametrize("kind", SMALL_KINDS)
+@pytest.mark.parametrize("price", [0.0, 1.0])
+def test_the_knapsack_and_the_rest_hold_under_every_removal(kind, price):
+    drift, design, sets, (first, second) = every_pair(kind)
+    codes, products = np.sqrt(np.arange(60)).astype(int), drift.x * drift.r
+    part = joint_error._Clustering(drift, Atoms(drift.problem, Partition(codes)), products)
+    scores = (drift.x - first @ design.T) * (drift.r - second @ design.T)
+    lost, members = np.zeros_like(scores), np.eye(8)[codes]
+    np.put_along_axis(lost, sets, np.take_along_axis(scores, sets, axis=1), axis=1)
+    losses = ((part.scores - lost @ members) ** 2).sum(axis=1) + price * products[sets].sum(axis=1)
+    assert losses.max() <= part.worst(part.scores, drift.slack(*drift.moves(2)), price, 2)
+    rest = scores @ members - part.scores + second[:, -1:] * part.weights
+    assert np.linalg.norm(rest, axis=1).max() <= part.rest(drift.moves(2), drift.taken(2), 2)
+    # With no slack the knapsack is exact.
+    plain = part.scores - (products[sets][:, :, None] * members[sets]).sum(axis=1)
+    losses = (plain**2).sum(axis=1) + price * products[sets].sum(axis=1)
+    assert losses.max() == pytest.approx(part.worst(part.scores, np.zeros(60), price, 2))
+
+
+@pytest.mark.parametrize("kind", SMALL_KINDS)
+def test_the_response_to_a_move_is_bounded_under_every_removal(kind):
+    (drift, design, _, exact), rng = every_pair(kind), np.random.default_rng(0)
+    for side, length, moves in zip((drift.x, drift.r), drift.moves(2), exact, strict=True):
         for evenness in (0.0, 0.2, 1.0):
             jacobian = rng.normal(size=(5, 1)) * rng.normal(size=design.shape[1])
             jacobian += evenness * rng.normal(size=jacobian.shape)
