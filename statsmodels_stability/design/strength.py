@@ -1,7 +1,7 @@
 """How strong a result is, in the few numbers that fix its counterpart in well-behaved data."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,33 +15,37 @@ class Strength(NamedTuple):
 
     Attributes
     ----------
-    units, df
-        How many there are, and how many rows are left once the controls are fitted.
+    units
+        How many there are.
+    errors, clusters
+        How the standard error answers a removal: as the "squares" of residuals do, as the units'
+        own "scores" or as those of so many "clusters", or only to the "count" that is left.
+    df, size
+        How many units are left once the controls are fitted, and the rows that a group has left.
+        A row has size 0.
     slope
         The estimate's distance from the null value, over the spread of one unit's score.
     t, critical
         The size of the test's statistic and its critical value; 0 for a sign.
-    errors
-        How the standard error answers a removal: as "squares" of residuals do, as the units' own
-        "scores" or as those of `clusters`, or only to the "count" that is left.
     """
 
     units: int
-    grouped: bool
+    errors: str
+    clusters: int
     df: float
+    size: float
     slope: float
     t: float = 0.0
     critical: float = 0.0
-    errors: str = "count"
-    clusters: int = 0
 
     @property
     def is_valid(self) -> bool:
-        numbers = self.df, self.slope, self.t, self.critical
+        numbers = self.df, self.size, self.slope, self.t, self.critical
         return (
             type(self.units) is type(self.clusters) is int
             and all(isinstance(number, float) for number in numbers)
             and 3 <= self.df <= self.units < 2**53
+            and (self.size == 0 or 1 <= self.size < math.inf)
             and 1e-12 < self.slope < 1e6
             and (self.t == self.critical == 0 or (1e-9 < self.t < 1e9 and 0 < self.critical < 1e9))
             and self.errors
@@ -50,29 +54,23 @@ class Strength(NamedTuple):
         )
 
     def is_close(self, other: "Strength") -> bool:
-        return all(
-            math.isclose(a, b, rel_tol=1e-3, abs_tol=1e-6) if isinstance(a, float) else a == b
-            for a, b in zip(self, other, strict=True)  # type: ignore[arg-type]
-        )
+        return self[:3] == other[:3] and np.allclose(self[3:], other[3:], rtol=1e-3, atol=1e-6)
 
 
 def strength_of(problem: Problem, test: tuple[Inference, Printed] | None) -> Strength | None:
     """None where no well-behaved counterpart is defined."""
     if not (problem.full_fit.identified and np.isfinite(problem.lengths).all()):
         return None
-    y, x = problem.variables.T[:2]
-    z = _instrument(problem)
-    errors = y - (z @ y) / (z @ x) * x
-    # A test is about the estimate. Its sign is that of the reduced form over the first stage's.
-    if test:
-        slopes = [_slope(problem, z, errors, float(z @ y))]
-    else:
-        sides = [y] if problem.instruments is None else [y, x]
-        slopes = [_slope(problem, z, side - (z @ side) * z, float(z @ side)) for side in sides]
+    (y, x), z = problem.variables.T[:2], _instrument(problem)
+    # With instruments, the sign is that of the reduced form over that of the first stage.
+    sides = [y] if problem.instruments is None or test else [y, x]
+    slope = min(abs(z @ side) / _spread(problem, z, side) for side in sides)
     units = problem.summarised + problem.n_droppable if problem.summarised else problem.n_units
-    df = units - (1 if problem.units else problem.rank)
-    found = Strength(units, bool(problem.units), float(df), min(slopes))
-    found = _tested(found, problem, *test) if test else found
+    df, size = units - problem.rank, 0.0
+    if problem.units:
+        df, size = units - 1, max((len(y) - problem.rank) / units, 1.0)
+    found = Strength(units, "count", 0, float(df), size, float(slope))
+    found = _tested(found, problem, z, *test) if test else found
     return found if found.is_valid and bool(found.t) == bool(test) else None
 
 
@@ -88,17 +86,25 @@ def _instrument(problem: Problem) -> Floats:
     return own / np.linalg.norm(own)
 
 
-def _slope(problem: Problem, z: Floats, errors: Floats, product: float) -> float:
-    if problem.units:
-        spread = np.linalg.norm(problem.per_unit(z * errors)) * math.sqrt(problem.n_units)
-    else:
-        spread = np.linalg.norm(errors)
-    return float(abs(product) / spread) if spread > 0 else math.inf
+def _spread(problem: Problem, z: Floats, side: Floats) -> np.floating[Any]:
+    """Of the scores in the regression of `side` on `z`, times the root of the number of units."""
+    errors = side - (z @ side) * z
+    if not problem.units:
+        return np.linalg.norm(errors)
+    return np.linalg.norm(problem.per_unit(z * errors)) * math.sqrt(problem.n_units)
 
 
-def _tested(found: Strength, problem: Problem, inference: Inference, test: Printed) -> Strength:
-    t = abs(test.estimate - problem.value) / test.error if test.error else math.inf
-    found = found._replace(t=t, critical=float(inference.critical(test.df)))
+def _tested(
+    found: Strength, problem: Problem, z: Floats, inference: Inference, test: Printed
+) -> Strength:
+    t = np.abs(test.estimate - problem.value) / np.float64(test.error)
+    critical, (y, x) = inference.critical(test.df), problem.variables.T[:2]
+    if problem.instruments is not None:
+        # Restate both for the reduced form. The errors change as the estimate moves.
+        estimate, reduced = (z @ y) / (z @ x), _spread(problem, z, y)
+        now, then = (_spread(problem, z, y - b * x) for b in (estimate, estimate * critical / t))
+        t, critical = t * now / reduced, critical * then / reduced
+    found = found._replace(t=float(t), critical=float(critical))
     sets = [clustering.live for clustering in inference.clusterings[:2]]
     clusters = min(sets, key=lambda partition: partition.count, default=None)
     if clusters is None:

@@ -126,7 +126,8 @@ class PreparedModel:
         if self.protected is not None:
             return None
         with np.errstate(all="ignore"):
-            return strength_of(problem, self.inference and (self.inference, self.printed[column]))
+            test = (self.inference, self.printed[column]) if self.inference else None
+            return strength_of(problem, test)
 
     def reprinted(self, quick: bool) -> list[Printed]:
         """The figures of a refit that drops nothing."""

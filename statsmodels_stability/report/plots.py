@@ -11,6 +11,7 @@ from .canvas import FOUND, MUTED, PROVED, legend_below, panels, plain
 from .finding import Finding
 
 MOST_NAMED = 12
+_SLANTED = {"ha": "right", "va": "top", "rotation": 45}
 _TYPICAL = "typical of well-behaved data"
 
 
@@ -96,8 +97,7 @@ def path(record: Finding, labels: list[str], counts: Ints, figures: Floats, ax: 
     if counts[-1] <= MOST_NAMED:
         for count, estimate in zip(counts[1:], estimates[1:], strict=True):
             if np.isfinite(estimate):
-                place = {"xytext": (-2, -6), "ha": "right", "va": "top", "rotation": 45}
-                _name(ax, labels[count - 1], (count, estimate), **place)
+                _name(ax, labels[count - 1], (count, estimate), xytext=(-2, -6), **_SLANTED)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {plain(record.name)}")
     ax.set_title(_title(record))
@@ -105,7 +105,7 @@ def path(record: Finding, labels: list[str], counts: Ints, figures: Floats, ax: 
     return ax.figure
 
 
-def _name(ax: Any, label: str, point: tuple[float, float], **place: Any) -> None:
+def _name(ax: Any, label: str, point: tuple[Any, Any], **place: Any) -> None:
     short = label if len(label) <= 24 else label[:23] + "…"
     ax.annotate(plain(short), point, textcoords="offset points", fontsize="small", **place)
 

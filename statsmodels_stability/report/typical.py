@@ -1,9 +1,9 @@
 """The count that overturns a result of a given strength in well-behaved data.
 
 It is simulated from fixed draws, and bounds nothing. A row has a normal regressor `x` and a normal
-error `e`, so its score is `x e` and its information `x²`. A group has a normal score and an
-information of 1. Each draw is standardised to the result's strength, and then loses its units in
-order of harm. `docs/methods/typical.md` derives the steps.
+error `e`, so its score is `x e` and its information `x²`. A group of such rows has a chi-squared
+information, and given that a normal score. Each draw is standardised to the result's strength, and
+then loses its units in order of harm. `docs/methods/typical.md` derives the steps.
 """
 
 import math
@@ -41,19 +41,23 @@ def _draws() -> tuple[Floats, Floats, Floats, Floats]:
 class _Sample:
     """For each draw, the `count` of `n` units that lie furthest out. Only they are ever dropped.
 
-    Scores add up to 0. The information adds up to `n`, as do a group's squared scores and a row's
-    squared errors.
+    Scores add up to 0. The information and the squared errors add up to `n`.
     """
 
-    def __init__(self, n: int, count: int, grouped: bool) -> None:
+    def __init__(self, n: int, count: int, size: float) -> None:
         self._n, self._count = n, count
         arrivals, cosines, sines, self.others = (part[:, :count] for part in _draws())
         radii = np.sqrt(-2 * np.log(arrivals / (arrivals[:, -1:] + n + 1 - count)))
-        x, e = (np.ones_like(radii) if grouped else radii * cosines), radii * sines
+        x, e = radii * cosines, radii * sines
+        if size:  # The cube root of a chi-squared over its mean is about normal.
+            variance = 2 / (9 * size)
+            x = np.maximum(1 - variance + math.sqrt(variance) * x, 0) ** 1.5
         x /= np.sqrt(self.total(x * x, 1) / n)
         e -= x * self.total(x * e, 0) / n
         e /= np.sqrt(self.total(e * e, 1) / n)
         self.information, self.scores, self.squares = x * x, x * e, e * e
+        if size:  # A group's strength is measured against the scores themselves.
+            self.scores /= np.sqrt(self.total(self.scores**2, 1) / n)
 
     def total(self, values: Floats, mean: float) -> Floats:
         """Over all `n`, with the other units at their expectation."""
@@ -71,7 +75,7 @@ def typical_count(strength: Strength, target: str) -> Typical | None:
     guess = _first_guess(abs(share) * strength.slope * strength.df, strength)
     shrink = max(1.0, min(guess / _LARGEST_COUNT, strength.units / 100))
     n = round(strength.units / shrink)
-    sample = _Sample(n, min(n, round(8 * guess / shrink) + 40, _MOST_POINTS), strength.grouped)
+    sample = _Sample(n, min(n, round(8 * guess / shrink) + 40, _MOST_POINTS), strength.size)
     with np.errstate(all="ignore"):
         counts = _crossings(sample, n, strength, side, rises) * strength.units / n
     median, low, high = np.quantile(counts, [0.5, 0.05, 0.95], method="lower")
@@ -86,7 +90,7 @@ def _first_guess(margin: float, strength: Strength) -> float:
     count = 1.0
     for _ in range(4):
         mean = max(math.log(strength.units / count), 0.7)
-        mean = math.sqrt(1.5 * mean) if strength.grouped else mean
+        mean = math.sqrt(1.5 * mean) if strength.size else mean
         count = min(max(margin / (mean + strength.slope), 1.0), strength.units)
     return count
 
@@ -112,7 +116,11 @@ def _crossings(sample: _Sample, n: int, strength: Strength, side: float, rises: 
             _running(values, order) for values in (information, scores, change)
         )
         moved, kept = -dropped / (n - lost), np.where(lost < n, n - lost, np.nan)
-        variance = start + changed + _refitted(sample, n, strength, order, moved)
+        if strength.errors == "squares":
+            squares = n - gain * _running(sample.squares, order) - moved**2 * kept
+            variance = kept * squares / (n - gain * np.arange(kept.shape[1]))
+        else:
+            variance = start + changed + _refitted(sample, n, strength, order, moved)
         margins = sign * ((slope + moved) * kept - reach * np.sqrt(variance.clip(0) / start))
     past = margins <= 0
     first, draws = np.maximum(past.argmax(axis=1), 1), np.arange(_DRAWS)
@@ -147,8 +155,6 @@ def _refitted(
     information, scores = sample.information, sample.scores
     if strength.errors == "count":
         return 0 * moved
-    if strength.errors == "squares":
-        return -n * moved**2
     cross = sample.total(scores * information, 0) - _running(scores * information, order)
-    fourth = sample.total(information**2, 1 if strength.grouped else 3)
+    fourth = sample.total(information**2, 1 + 2 / max(strength.size, 1))
     return moved * (moved * (fourth - _running(information**2, order)) - 2 * cross)

@@ -200,12 +200,10 @@ class CoefficientStability(Finding):
         prepared, units = self._plottable()
         gains = self.target == "significant_reversal" or (self.pvalue or 0) >= self.alpha
         side = math.copysign(gains, (self.estimate_after or 0) - self.value)
-        order, *figures = estimate_path(
-            prepared.problem(self._column), units, prepared.inference, side
-        )
-        return plots.path(
-            self, label_texts(prepared.labels(order[: plots.MOST_NAMED + 1])), *figures, ax
-        )
+        problem = prepared.problem(self._column)
+        order, counts, figures = estimate_path(problem, units, prepared.inference, side)
+        labels = label_texts(prepared.labels(order[: plots.MOST_NAMED]))
+        return plots.path(self, labels, counts, figures, ax)
 
     def plot_dropped(self, ax: Any = None) -> Any:
         """Mark the dropped rows in the partial-regression plot.

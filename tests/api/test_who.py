@@ -120,7 +120,7 @@ def test_dropped_data_from_arrays_pyfixest_and_a_referees_order(data, tmp_path):
 def test_dropped_data_are_refused_once_the_table_has_changed(data):
     data = data.reset_index(drop=True)
     record = smf.ols(FORMULA, data).fit().finite_sample_stability("x")["x"]
-    data.sort_values("z", inplace=True, ignore_index=True)
+    data["y"], data["x"] = data.y.to_numpy()[::-1], data.x.to_numpy()[::-1]
     with pytest.raises(ValueError, match="have changed since the fit"):
         record.dropped_data()
 

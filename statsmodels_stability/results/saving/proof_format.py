@@ -1,6 +1,6 @@
 """Proofs as JSON values. Reading one builds its typed certificates, which validates them."""
 
-from dataclasses import MISSING, asdict, fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any, get_args
 
 import numpy as np
@@ -84,12 +84,18 @@ def _encode(certificate: Certificate) -> dict[str, Any]:
     floor = values.pop("floor", None)
     for key, value in values.items():
         if key not in implied:
-            saved[key] = asdict(value) if hasattr(value, "__dataclass_fields__") else value
+            saved[key] = _changed_fields(value) if is_dataclass(value) else value
     if floor:
         saved |= zip(_FLOOR_KEYS, vars(floor).values(), strict=False)
         saved |= {} if floor.price is None else {"price": floor.price}
         saved |= {"skew": floor.skew} if floor.skew else {}
     return saved
+
+
+def _changed_fields(nested: Any) -> dict[str, Any]:
+    """A field with a default came in a later version, and an old file is saved again as it was."""
+    pairs = ((field, getattr(nested, field.name)) for field in fields(nested))
+    return {f.name: value for f, value in pairs if f.default is MISSING or value != f.default}
 
 
 def _decode(saved: dict[str, Any]) -> Certificate:

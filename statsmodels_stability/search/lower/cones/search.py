@@ -40,6 +40,8 @@ class ConesSearch(Search):
         level = cones_wait(self._columns - (not self._condition.is_product), board.problem.n_units)
         yield After(level + self._large * quadratic_head_start(board.problem))
         yield After(cones_wait_given(self._columns, board.reached(claim) / ledger.goal))
+        if not ledger.is_numerator(claim) and board.reached(claim) >= ledger.whole_goal(claim):
+            return
         # With many columns the full goal is far off, and a nearer one is reached with less work.
         stages = list(cone_stages(self._columns))
         while len(stages) > 1 and stages[0] * ledger.goal <= board.reached(claim) + 1:
