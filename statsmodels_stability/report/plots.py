@@ -11,7 +11,6 @@ from .canvas import FOUND, MUTED, PROVED, legend_below, panels, plain
 from .finding import Finding
 
 MOST_NAMED = 12
-_SLANTED = {"ha": "right", "va": "top", "rotation": 45}
 _TYPICAL = "typical of well-behaved data"
 
 
@@ -95,9 +94,13 @@ def path(record: Finding, labels: list[str], counts: Ints, figures: Floats, ax: 
         strip = {"transform": ax.get_xaxis_transform(), "color": "black", "lw": 1}
         ax.plot([ends[0], record.typical, ends[1]], [0.03] * 3, "|-", label=_TYPICAL, **strip)
     if counts[-1] <= MOST_NAMED:
+        # Names lean away from the path, into the corner that it leaves empty.
+        up = -1 if (record.estimate_after or 0) > record.estimate else 1
+        slant = {"rotation": 45 * up, "rotation_mode": "anchor", "va": "center"}
+        ax.set_xlim(right=max(1.25 * counts[-1] + 0.3, ax.get_xlim()[1]))
         for count, estimate in zip(counts[1:], estimates[1:], strict=True):
             if np.isfinite(estimate):
-                _name(ax, labels[count - 1], (count, estimate), xytext=(-2, -6), **_SLANTED)
+                _name(ax, labels[count - 1], (count, estimate), xytext=(5, 5 * up), **slant)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {plain(record.name)}")
     ax.set_title(_title(record))
