@@ -75,7 +75,8 @@ def finite_sample_stability(
     target : {"sign", "significance", "significant_reversal"}
         The conclusion to overturn: the side of `value` that the estimate is on; the verdict of
         its test, whichever that is; or that it is not significant on the other side. The tests
-        use the fit's own covariance, which must be nonrobust, HC0 to HC3 or cluster.
+        use the fit's own covariance. Unless that is nonrobust, HC0 to HC3 or cluster, only small
+        lower bounds can be proved.
     value : float
         The null value that the estimate must reach or cross.
     alpha : float

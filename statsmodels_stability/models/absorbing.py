@@ -80,6 +80,10 @@ class AbsorbingFit(FittedModel):
         self.matrix, self.df = self.test_of(results) if tested else (np.zeros((0, 0)), math.nan)
         self.printed = _printed(self.params, self.matrix, self.df) if tested else []
 
+    @property
+    def refit_work(self) -> float:
+        return 3e7 + 3 * super().refit_work
+
     def leaves_only_singletons(self, kept: Subsample) -> bool:
         return self.effects is not None and not len(without_singletons(self.effects, kept.rows))
 

@@ -141,8 +141,14 @@ class FittedModel(ABC):
         return np.asarray(cls.params_of(results), dtype=float).tobytes()
 
     @abstractmethod
-    def covariance(self) -> Covariance:
-        """The fit's test. Raises ValueError if it cannot be redone on other rows."""
+    def covariance(self) -> Covariance | None:
+        """The fit's test; None if only a refit gives it. Raises ValueError if nothing does."""
+
+    @property
+    def refit_work(self) -> float:
+        """Of `printed_on`, in units of about a nanosecond."""
+        width = self.exog.shape[1]
+        return 3e6 + len(self.endog) * (300 + width * (60 + 3 * width))
 
     @abstractmethod
     def refit(self, kept: Subsample) -> Refit:

@@ -119,11 +119,11 @@ class PreparedModel:
 
     def pvalue(self, column: int) -> float | None:
         """The fit's own, if a test is audited."""
-        return self.printed[column].pvalue(self.settings.value) if self.inference else None
+        return self.printed[column].pvalue(self.settings.value) if self.settings.is_test else None
 
     def strength(self, column: int, problem: Problem) -> Strength | None:
-        """Of that coefficient's `problem`. Protected units have no well-behaved counterpart."""
-        if self.protected is not None:
+        """Of that coefficient's `problem`; None where it has no well-behaved counterpart."""
+        if self.protected is not None or (self.settings.is_test and not self.inference):
             return None
         with np.errstate(all="ignore"):
             test = (self.inference, self.printed[column]) if self.inference else None
@@ -218,9 +218,11 @@ class PreparedModel:
             return kept
         return np.append(kept, 1.0)[self.unit_of_row]
 
-    def _build_inference(self) -> Inference:
+    def _build_inference(self) -> Inference | None:
         model = self.model
         covariance, levels = model.covariance(), model.levels or Levels(len(model.names))
+        if covariance is None:
+            return None
         if covariance.rules:
             width = len(model.names) - covariance.rules.constant
             alpha = self.settings.alpha

@@ -40,8 +40,12 @@ class View(FittedModel):
     def levels(self) -> Levels | None:
         return self.base.levels
 
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Covariance | None:
         return self.base.covariance()
+
+    @property
+    def refit_work(self) -> float:
+        return self.base.refit_work
 
     def refit(self, kept: Subsample) -> Refit:
         return self.base.refit(kept)
@@ -126,10 +130,11 @@ class Reordered(View):
         factors = [f._replace(codes=f.codes[self.order.rows]) for f in levels.factors]
         return Levels(levels.width, factors, levels.products)
 
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Covariance | None:
         covariance = self.base.covariance()
-        clusters = covariance.clusters
-        return covariance._replace(clusters=None if clusters is None else clusters[self.order.rows])
+        if covariance is None or covariance.clusters is None:
+            return covariance
+        return covariance._replace(clusters=covariance.clusters[self.order.rows])
 
     def _in_base(self, kept: Subsample) -> Subsample:
         return kept._replace(rows=np.sort(self.order.rows[kept.rows]))

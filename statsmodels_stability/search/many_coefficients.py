@@ -117,7 +117,7 @@ def _share(prepared: PreparedModel) -> None:
     prepared.design  # noqa: B018
     if is_worth_condensing(*prepared.model.exog.shape):
         prepared.factorisation  # noqa: B018
-    if prepared.inference:
+    if prepared.settings.is_test:
         prepared.reprinted(quick=True)
 
 

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from .ledger import ANY, Bounds, Ledger, Wanted
 from .lower.shared.board import Board
 from .schedule import Schedule
 from .strategy import plan
-from .upper.by_refits import witness_by_refits
+from .upper.by_refits import RefitFinder
 from .upper.finder import Finder
 
 
@@ -37,14 +36,6 @@ def audit(
         weights = (0.0, np.ones(problem.n_units)) if conclusion.numerator else (None, None)
         how = "full sample"
         return Bounds(verdict.estimate, 0, how, nothing, verdict, how, "exact", *weights)
-
-    if isinstance(conclusion, Refitted):
-        dropped, verdict = witness_by_refits(conclusion, deadline) or (None, None)
-        stopped = "time_limit" if time.time() > deadline else "exhausted"
-        stopped = "exact" if dropped is not None and len(dropped) == 1 else stopped
-        method = "refits" if verdict else None
-        bounds = Bounds(problem.full_fit.estimate, 1, "none", dropped, verdict, method, stopped)
-        return replace(bounds, obstacle=conclusion.obstacle)
 
     ledger, stopped = _tighten(conclusion, effort, gap, deadline, report, start, wanted)
     with np.errstate(all="ignore"):
@@ -82,7 +73,11 @@ def _tighten(
             # At a fixed effort, because the steps that follow must not depend on the budget.
             halfway = (time.time() + deadline) / 2
             proved.inherited = _tighten(conclusion.prerequisite, 1.0, gap, halfway)[0].consistent()
-        finder = Finder(ledger, start)
+        finder = (
+            RefitFinder(ledger, conclusion)
+            if isinstance(conclusion, Refitted)
+            else Finder(ledger, start)
+        )
         schedule.add(finder.first_witness())
         schedule.run(budgets.first_witness_budget(conclusion.problem), lambda: False, show)
         schedule.restart()

@@ -238,9 +238,9 @@ def test_no_set_found():
         record.refit()
 
 
-def test_hac_is_refused_for_significance_alone(data):
-    results = smf.ols("y ~ x", data).fit(cov_type="HAC", cov_kwds={"maxlags": 2})
-    with pytest.raises(ValueError, match=r"'HAC'.*target='sign'"):
+def test_a_fixed_scale_is_refused_for_significance_alone(data):
+    results = smf.ols("y ~ x", data).fit(cov_type="fixed scale", cov_kwds={"scale": 2})
+    with pytest.raises(ValueError, match=r"'fixed scale'.*target='sign'"):
         results.finite_sample_stability(target="significance")
     assert results.finite_sample_stability()["x"].upper > 0
 

@@ -188,9 +188,7 @@ def test_linear_combinations():
         (feols("y ~ I(x / 1e4) | f"), "Rescale"),
         (feols("y ~ x | f+t", vcov={"CRV1": "f"}), "spaces"),
         (feols("y ~ x|f+t|c~z", vcov={"CRV1": "f"}), "spaces"),
-        (feols("y ~ x", vcov={"CRV3": "f"}), "CRV3"),
         (panel_ols("y ~ 1 + x", "RandomEffects"), "not covered"),
-        (panel_ols(ENTITY, cov_type="kernel"), "kernel"),
     ],
 )
 def test_refusals(call, message):

@@ -142,3 +142,23 @@ def test_a_few_clusters_fall_to_rows_that_crowd_into_one():
     record = results.finite_sample_stability(0, target="significance", effort=0.1)["x1"]
     assert 0.7 * record.upper < record.lower <= record.upper
     assert (groups[record.dropped] == 60).mean() > 0.5
+
+
+def test_a_row_that_only_moves_a_control_can_raise_the_error(monkeypatch):
+    rows = np.arange(4000)
+    x, by_cluster, by_pair = ((-1.0) ** (rows // size) for size in (1, 100, 2))
+    control, errors = x * by_cluster + by_pair, x * by_cluster - by_pair
+    x[0], control[0], errors[0] = 0, 10, 100
+    whole, without = (
+        sm.OLS((0.3 * x + errors)[first:], np.c_[x, control][first:]).fit(
+            cov_type="cluster", cov_kwds={"groups": rows[first:] // 100}
+        )
+        for first in (0, 1)
+    )
+    assert whole.pvalues[0] < 0.05 < without.pvalues[0]
+    conclusion = concluding(whole, Settings("significance"))
+    scale = np.divide(*conclusion.problem.lengths)
+    monkeypatch.setattr(joint_error.JointError, "pivot", lambda *_: 0.28 / scale)
+    assert scale * conclusion.joint_error.threshold(1, (0.01, 1.0)) > without.params[0]
+    monkeypatch.setattr(joint_error._Response, "most", lambda *_: 0.0)
+    assert scale * conclusion.joint_error.threshold(1, (0.01, 1.0)) < without.params[0]

@@ -145,7 +145,7 @@ class LinearmodelsFit(AbsorbingFit):
         df = float(results.df_resid) if results._debiased else math.inf
         return np.array(results.cov, dtype=float), df
 
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Covariance | None:
         n_sets = 0 if self.effects is None else self.effects.shape[1]
         drops = not self.model_options.get("singletons", True)
         counted = self.options.get("count_effects", True)

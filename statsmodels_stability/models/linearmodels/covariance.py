@@ -33,7 +33,8 @@ def fit_options(
         clusters = codes_of(np.reshape(source._clusters, (int(results.nobs), -1)).T)
         options |= {"group_debias": source._group_debias} if estimator in PANELS else {}
     elif cov_type not in _KINDS:
-        options |= {"kernel": source._kernel, "bandwidth": source._bandwidth}
+        chosen = None if getattr(source, "_auto_bandwidth", False) else source._bandwidth
+        options |= {"kernel": source._kernel, "bandwidth": chosen}
     if estimator == "PooledOLS" and source._extra_df:
         options["extra_df"] = int(source._extra_df)
     if estimator == "PanelOLS" and effects is not None:
@@ -61,13 +62,9 @@ def covariance(
     counts_effects: bool,
     has_constant: bool,
     drops_singletons: bool,
-) -> Covariance:
+) -> Covariance | None:
     if options["cov_type"] not in _KINDS or "extra_df" in options:
-        cause = "`extra_df`" if "extra_df" in options else f"cov_type={options['cov_type']!r}"
-        raise ValueError(
-            f"Significance cannot be audited under {cause}. Refit with plain unadjusted, robust "
-            "or clustered errors, or audit `target='sign'`, which works with any covariance."
-        )
+        return None
     debiased, clustered = options["debiased"], clusters is not None
     corrected = clustered and bool(options.get("group_debias", debiased))
     rules = Rules(

@@ -119,8 +119,15 @@ class PyfixestFit(AbsorbingFit):
     def test_of(results: Any) -> tuple[Floats, float]:
         return np.array(results._vcov, dtype=float), float(results._df_t)
 
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Covariance | None:
         return covariance(self.options, self.clusters, self.effects)
+
+    @property
+    def refit_work(self) -> float:
+        """With fixed effects, its jackknife fits the model again without each cluster."""
+        jackknifed = self.clusters is not None and "CRV3" in self.options["vcov"]
+        fits = 1 + (self.clusters.max() + 1 if jackknifed and self.clusters is not None else 0)
+        return super().refit_work * (fits if self.effects is not None else 1 + fits / 100)
 
     def call_library(self, kept: Subsample, quick: bool) -> Any:
         by_columns = quick or self._emptied_references(kept)

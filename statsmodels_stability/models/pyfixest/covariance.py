@@ -16,22 +16,19 @@ def describe(options: dict[str, Any]) -> str:
     words = (
         vcov if isinstance(vcov, str) else "{}, clustered by {}".format(*next(iter(vcov.items())))
     )
-    return f"{words} ({', '.join(f'{key}={value}' for key, value in options['ssc'].items())})"
+    settings = options["ssc"] | (options["vcov_kwargs"] or {})
+    if options["weights"] and options["weights_type"] == "fweights":
+        settings["weights_type"] = "fweights"
+    return f"{words} ({', '.join(f'{key}={value}' for key, value in settings.items())})"
 
 
-def covariance(options: dict[str, Any], clusters: Ints | None, effects: Ints | None) -> Covariance:
+def covariance(
+    options: dict[str, Any], clusters: Ints | None, effects: Ints | None
+) -> Covariance | None:
     vcov, ssc = options["vcov"], options["ssc"]
     name = vcov if isinstance(vcov, str) else next(iter(vcov))
-    if name not in _KINDS:
-        raise ValueError(
-            f"Significance cannot be audited under vcov={name!r}. Refit with iid, hetero, HC1 to "
-            "HC3 or CRV1 errors, or audit `target='sign'`, which works with any covariance."
-        )
-    if options["weights"] and options["weights_type"] == "fweights":
-        raise ValueError(
-            "Significance cannot be audited under frequency weights, where a row stands for "
-            "several observations. Repeat the rows instead, or audit `target='sign'`."
-        )
+    if name not in _KINDS or (options["weights"] and options["weights_type"] == "fweights"):
+        return None
     if clusters is not None and clusters.shape[1] > 2:
         raise ValueError("Cluster by one or two columns, or audit `target='sign'`.")
     kind, adjusted, clustered = _KINDS[name], bool(ssc["k_adj"]), clusters is not None

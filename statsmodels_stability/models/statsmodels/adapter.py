@@ -25,13 +25,15 @@ class StatsmodelsFit(StatsmodelsData):
         distance = abs(self.params[column] - value) / np.sqrt(variances[column])
         return bool(identified and distance > 1e-6 * self._outcome_length)
 
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Covariance | None:
+        if self.cov_type.lower() in reading.LAGGED_COVARIANCES:
+            return None
         kind = next((c for c in COVARIANCES if c.lower() == self.cov_type.lower()), None)
         if kind is None:
             raise ValueError(
                 f"Significance cannot be audited under cov_type={self.cov_type!r}: "
-                "dropping rows from it is not well defined here. Refit with nonrobust, HC0 to HC3 "
-                "or cluster errors, or audit `target='sign'`, which works with any covariance."
+                "dropping rows from it is not well defined here. Refit with nonrobust, HC0 to HC3, "
+                "HAC or cluster errors, or audit `target='sign'`, which works with any covariance."
             )
         if kind != "cluster":
             return Covariance(kind, self.use_t)

@@ -114,6 +114,8 @@ class StatsmodelsData(FittedModel):
             call["instruments"] = ", ".join(self.instrument_names[:40])
         call["weights"] = self._source(self.given_weights) if self.is_weighted else "none"
         call["covariance"] = self.cov_type
+        if self.cov_type.lower() in reading.LAGGED_COVARIANCES:
+            call["covariance"] += f" (maxlags={self.cov_kwds.get('maxlags')})"
         if self.cov_type.lower() == "cluster":
             columns = np.asarray(self.cov_kwds["groups"]).reshape(len(self.endog), -1).T
             sources = (self._source(column, as_groups=True) for column in columns)

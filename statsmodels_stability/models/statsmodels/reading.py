@@ -13,6 +13,8 @@ from ...design.arrays import Floats, Ints
 from ...design.inference.standard_errors import Printed
 from ...support.process import silenced
 
+LAGGED_COVARIANCES = ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum")
+
 
 def unwrap(results: Any) -> Any:
     """The results object that statsmodels' wrapper, if there is one, stands for."""

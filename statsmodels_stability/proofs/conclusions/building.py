@@ -1,6 +1,7 @@
 """From a prepared model to the conclusion that is audited."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test, doub
 from ...support.refusal import refusing
 from .base import Conclusion
 from .instrumented import InstrumentedSign
+from .library_test import LibraryTest
 from .refitted import Refitted
 from .sign import Sign
 from .significance import Significance, SignificantReversal
@@ -39,12 +41,21 @@ def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Concl
     estimate = problem.full_fit.estimate
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
     if not problem.controls.is_factorised:
-        return _refitted(prepared, problem, column)
+        is_test = prepared.settings.is_test
+        test = _reproduced_by_refit(prepared, problem, column) if is_test else None
+        return Refitted(
+            problem, prepared.settings, _rerun(prepared, column), test, model.refit_work
+        )
     sign = sign_of(problem)
-    if prepared.inference is None:
+    if not prepared.settings.is_test:
         return sign
-    if problem.controls.is_crossed and prepared.inference.cov_type in ("HC2", "HC3"):
-        return _refitted(prepared, problem, column)  # Proofs would miss some of the leverage.
+    # Under sparse effects, proofs for HC2 and HC3 would miss some of the leverage.
+    uncovered = ("HC2", "HC3") if problem.controls.is_crossed else ()
+    if prepared.inference is None or prepared.inference.cov_type in uncovered:
+        shown = _reproduced_by_refit(prepared, problem, column)
+        return LibraryTest(
+            sign, prepared.settings, _rerun(prepared, column, quick=False), shown, model.refit_work
+        )
     shown, doubt = prepared.printed[column], LEAST_DOUBT
     if problem.full_fit.identified:
         with np.errstate(all="ignore"):
@@ -58,25 +69,21 @@ def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Concl
         steady = prepared.reprinted(quick=True)[column] if model.rounding_varies else None
         doubt = doubt_about(estimate, own, shown, steady if prepared.steady_doubt else None)
 
-    def rerun(units: Ints) -> Printed:
-        return model.printed_on(prepared.subsample(units))[column]
-
     kind = Significance if prepared.settings.target == "significance" else SignificantReversal
     significant = shown.pvalue(prepared.settings.value) < prepared.settings.alpha
-    return kind(sign, prepared.inference, rerun, significant, doubt)
+    return kind(sign, prepared.inference, _rerun(prepared, column), significant, doubt)
 
 
-def _refitted(prepared: PreparedModel, problem: Problem, column: int) -> Refitted:
-    model, shown = prepared.model, None
-    if prepared.settings.is_test:
-        shown, again = prepared.printed[column], prepared.reprinted(quick=False)[column]
-        if not (math.isclose(shown.error, again.error, rel_tol=1e-4) and shown.df == again.df):
-            raise ValueError(
-                f"A refit does not reproduce the test of {model.names[column]!r}. Fit the model "
-                "again, or audit `target='sign'`."
-            )
+def _rerun(prepared: PreparedModel, column: int, quick: bool = True) -> Callable[[Ints], Printed]:
+    return lambda units: prepared.model.printed_on(prepared.subsample(units), quick)[column]
 
-    def rerun(units: Ints) -> Printed:
-        return model.printed_on(prepared.subsample(units))[column]
 
-    return Refitted(problem, prepared.settings, rerun, shown)
+def _reproduced_by_refit(prepared: PreparedModel, problem: Problem, column: int) -> Printed:
+    shown, again = prepared.printed[column], prepared.reprinted(quick=False)[column]
+    same = math.isclose(shown.error, again.error, rel_tol=1e-4) and shown.df == again.df
+    if problem.full_fit.identified and not same:
+        raise ValueError(
+            f"A refit does not reproduce the test of {prepared.model.names[column]!r}. Fit the "
+            "model again, or audit `target='sign'`."
+        )
+    return shown

@@ -17,7 +17,10 @@ from .base import Conclusion, Verdict
 
 
 class Refitted(Conclusion):
-    """Nothing upholds it, so its lower bound is 1. `shown` is the fit's own test, if audited."""
+    """Nothing upholds it, so its lower bound is 1. `shown` is the fit's own test, if audited.
+
+    `rerun` gives the library's figures without some units, for that `work`.
+    """
 
     def __init__(
         self,
@@ -25,9 +28,11 @@ class Refitted(Conclusion):
         settings: Settings,
         rerun: Callable[[Ints], Printed],
         shown: Printed | None,
+        work: float,
     ) -> None:
         super().__init__(problem)
         self.settings, self.rerun, self.shown = settings, rerun, shown
+        self._work = work
         self.significant = bool(shown and shown.pvalue(problem.value) < settings.alpha)
 
     def settled(self) -> Verdict | None:
@@ -37,15 +42,18 @@ class Refitted(Conclusion):
         at_value = abs(fit.excess) <= 1 and self.settings.target != "significance"
         return Verdict("sign", fit.estimate) if at_value else None
 
+    def confirmed(self, dropped: Ints, estimate: float) -> Printed | None:
+        """The library's figures, if it finds that estimate too."""
+        shown, value = self.rerun(dropped), self.problem.value
+        scale = abs(self.problem.full_fit.estimate - value) + abs(estimate - value)
+        return shown if abs(shown.estimate - estimate) <= 1e-3 * scale else None
+
     def verdict(self, dropped: Ints) -> Verdict | None:
-        problem, target, shown = self.problem, self.settings.target, self.rerun(dropped)
-        estimate, pvalue = (
-            problem.refit(problem.kept(dropped)).estimate,
-            shown.pvalue(problem.value),
-        )
-        scale = abs(problem.full_fit.estimate - problem.value) + abs(estimate - problem.value)
-        if not abs(shown.estimate - estimate) <= 1e-3 * scale:
+        problem, target = self.problem, self.settings.target
+        estimate = problem.refit(problem.kept(dropped)).estimate
+        if math.isnan(estimate) or not (shown := self.confirmed(dropped, estimate)):
             return None
+        pvalue = shown.pvalue(problem.value)
         crossed = all(
             problem.direction * (b - problem.value) < 0 for b in (estimate, shown.estimate)
         )
@@ -64,7 +72,11 @@ class Refitted(Conclusion):
         return np.zeros(len(sets), dtype=bool)
 
     def clearing_work(self, size: int) -> float:
-        return self.problem.refit_work
+        return math.inf
+
+    @property
+    def verdict_work(self) -> float:
+        return self._work + self.problem.refit_work
 
     def conditions(
         self, horizon: int, guide: Guide = (), case: Case | None = None

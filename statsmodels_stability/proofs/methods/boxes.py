@@ -137,13 +137,15 @@ class Narrowing:
         return 1.0
 
     def one_pass(self) -> Iterator[float]:
+        if self.state == "open" and self.forced.sum() > self.k:  # The count has fallen.
+            self.state = "empty"
         if self.state == "open":
             self._counts.append(self.k)
             yield from self._narrow()
             self._fix_rows()
 
     def lower_to(self, k: int) -> None:
-        """Go on against fewer rows."""
+        """Go on against at most `k` rows, with the passes so far in the certificate."""
         counts = np.array(self._counts or [self.k], dtype=np.intp)
         self.certificate = replace(self.certificate, units=k, counts=counts)
         self.k = k

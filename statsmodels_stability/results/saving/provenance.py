@@ -45,7 +45,8 @@ def describe(prepared: PreparedModel) -> dict[str, Any]:
 
 def _partitions(model: FittedModel, tested: bool, column: Any) -> list[Ints]:
     """The clusters, and the groups if a referee can find them by the name of their column."""
-    clusters = model.covariance().clusters if tested else None
+    covariance = model.covariance() if tested else None
+    clusters = covariance.clusters if covariance else None
     found = [] if clusters is None else list(clusters.T[:2])
     fitted, rows = _as_fitted(model)
     own = _own_groups(fitted, column)
@@ -85,6 +86,8 @@ def sentences(data: dict[str, Any]) -> list[str]:
 
 def _test(model: FittedModel) -> dict[str, Any]:
     covariance = model.covariance()
+    if covariance is None:  # Each p-value is checked against the library's own.
+        return {"cov_type": model.call["covariance"], "clusters": None}
     kind, use_t, clusters, corrected, cluster_df = covariance[:5]
     return {
         **(covariance.rules._asdict() if covariance.rules else {}),

@@ -79,6 +79,7 @@ class BoxesSearch(ProductSearch):
                 boxes.lower_to(max(boxes.k - step, self._reached))
         if boxes.k == self._reached:
             yield from boxes.settle(_LEAST_GAIN)
+        boxes.lower_to(boxes.k)
         self._claim.offer(boxes.certificate, boxes)
         return boxes if boxes.state != "empty" and boxes.k == self._reached else None
 

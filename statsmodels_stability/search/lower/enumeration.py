@@ -1,5 +1,7 @@
 """Try every set of the next size, when that is affordable and no certificate will be quicker."""
 
+import math
+
 import numpy as np
 
 from ...proofs.methods.enumeration import enumeration_work
@@ -25,6 +27,8 @@ class EnumerationSearch(Search):
         yield After(costs.POLL * bool(closing or board.problem.summarised))
         while (size := ledger.lower) < min(ledger.witness.size, board.problem.n_units + 1):
             work = enumeration_work(ledger.proved.conclusion, size)
+            if work == math.inf:
+                return
             rivals = board.climbing or any(search.tries_sets for search in board.searches)
             if schedule.work < work or (rivals and work > costs.POLL):
                 yield After(enumeration_wait(work, schedule.work))
