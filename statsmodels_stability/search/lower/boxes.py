@@ -5,6 +5,7 @@ from collections.abc import Generator
 from functools import cached_property
 
 from ... import budgets
+from ...design.problem import Problem
 from ...proofs.conditions import Determinant
 from ...proofs.lemmas.layout import Layout
 from ...proofs.methods.boxes import ENTRY_WORK, Boxes, Narrowing, can_box, plain_layout
@@ -40,13 +41,13 @@ class BoxesSearch(ProductSearch):
         yield After(costs.FIRST_CLIMB)
         while not ((near := self._goal <= self._reached + 3) or board.has_stalled(self._claim)):
             yield board.next_look()
-        yield After(boxes_wait(len(problem.y), near))
+        yield After(boxes_wait(problem, near))
         block = problem.controls.block
         # No floor holds once a fixed effect can be emptied.
         if block and problem.protected is None and block.sizes.min() <= self._first_count:
             return
         failed = yield from self._descend()
-        yield from board.patience(self._claim, 0.5).throughout(self._bisect(failed))
+        yield from board.patience(self._claim, 0.35).throughout(self._bisect(failed))
 
     @property
     def _first_count(self) -> int:
@@ -77,13 +78,16 @@ class BoxesSearch(ProductSearch):
             step = math.ceil(boxes.k * max(0.01, 0.1 * (1 - gain / _BRISK_GAIN)))
             if boxes.state == "open" and boxes.k > self._reached:
                 boxes.lower_to(max(boxes.k - step, self._reached))
-        if boxes.k == self._reached:
-            yield from boxes.settle(_LEAST_GAIN)
         boxes.lower_to(boxes.k)
         self._claim.offer(boxes.certificate, boxes)
         return boxes if boxes.state != "empty" and boxes.k == self._reached else None
 
     def _bisect(self, failed: Narrowing | None) -> Steps:
+        if failed:
+            yield from failed.settle(_LEAST_GAIN)
+            failed.lower_to(failed.k)
+            self._claim.offer(failed.certificate, failed)
+            failed = None if failed.state == "empty" else failed
         while (reached := self._reached) < self._goal:
             highest = min(self._goal, failed.k if failed else self._goal) - 1
             if highest < reached:
@@ -101,10 +105,9 @@ class BoxesSearch(ProductSearch):
             failed = failed if boxes.state == "empty" else boxes
 
 
-def boxes_wait(n_rows: int, nearly_closed: bool) -> float:
+def boxes_wait(problem: Problem, nearly_closed: bool) -> float:
+    n_rows = len(problem.y)
     cost = 8 * (2e6 + 3 * ENTRY_WORK * n_rows * min(n_rows, 600))
-    return (
-        cost
-        if nearly_closed or cost < budgets.BASE_BUDGET / 24
-        else max(cost, 1.2 * budgets.BASE_BUDGET)
-    )
+    if nearly_closed or cost < budgets.BASE_BUDGET / 24:
+        return cost
+    return max(cost, 1.2 * budgets.budget(problem, 1, 1))

@@ -161,6 +161,7 @@ class Recipes:
         self._splits: list[tuple[int, int]] = []
         self._recipes: dict[int, Floats] = {}
         self._norms: dict[int, float] = {}
+        self._most_generators = _MOST_GENERATORS
 
     @property
     def floor(self) -> Floor | None:
@@ -168,7 +169,7 @@ class Recipes:
 
     @property
     def is_full(self) -> bool:
-        return len(self._fan.generators) >= _MOST_GENERATORS
+        return len(self._fan.generators) >= self._most_generators
 
     def probe(self, k: int) -> Generator[float, None, float]:
         """The share of the margin that is used where the weak directions play no part."""
@@ -224,6 +225,8 @@ class Recipes:
                 return None
             self._split(fan.cones[reach.argmax()], norms)
             waiting = [len(norms)]
+        # A few more rows are not worth a cover of twice the size.
+        self._most_generators = min(_MOST_GENERATORS, 2 * len(norms) + 5)
         splits = np.array(self._splits, dtype=np.intp).reshape(-1, 2)
         recipes = np.array([self._recipes[g] for g in range(len(norms))])
         chosen = frame.layout.rare, frame.layout.spared, self._weak
@@ -286,7 +289,7 @@ class Recipes:
             recipe = np.nan_to_num(np.r_[price, shift, moments.ravel()])
             self._recipes[index] = np.clip(recipe, -1e6, 1e6).astype(np.float32)
             self._norms[index] = frame.norm(floor, terms, k, z, self._recipes[index])
-            yield frame.norm_work + 0.6 * rounds * majorant_round(problem, frame.width, False)
+            yield frame.norm_work + 0.8 * rounds * majorant_round(problem, frame.width, False)
             if not enough <= self._norms[index] < 1.1:
                 return
 
