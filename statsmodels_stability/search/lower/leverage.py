@@ -57,6 +57,9 @@ class LeverageSearch(Climb):
 
     def steps(self) -> Iterator[float]:
         k = self._certified + 1 if self._certified else math.ceil(self._highest / 4)
+        # If a few units already leave no bound, rows must be spared before anything holds.
+        if not self._certified and 1 < k <= 4 and (yield from self.attempt(k)) == math.inf:
+            k = 1
         while self._certified < self._highest:
             if self._certified and (yield from self.retune(k)) >= 1:
                 break
@@ -98,7 +101,7 @@ class LeverageSearch(Climb):
             return math.inf
         at, pull_work = harm.against(k), harm.stages.pull_work
         is_test = isinstance(self._condition, RobustTest)
-        yield (8 * self._pass_work + 4 * pull_work) if is_test else 2 * self._pass_work
+        yield (8 * self._pass_work + 2 * pull_work) if is_test else 2 * self._pass_work
         tried: dict[float, tuple[float, Priced]] = {}
 
         def slack(scale: float) -> float:

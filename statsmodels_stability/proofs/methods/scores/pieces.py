@@ -65,12 +65,13 @@ def widen(
     problem: Problem, columns: Floats, contrast: Floats, rare: int, demeaned: bool
 ) -> Widened:
     """From the orthonormal design, which is `demeaned` unless it holds the fixed effects."""
-    directions = rare_directions(problem)[0][:rare]
-    require(len(directions) == rare, "the design has fewer rare directions")
+    directions, holders = rare_directions(problem)
+    require(len(directions) >= rare, "the design has fewer rare directions")
+    require(holders[rare - 1] <= MOST_PIECES, "the rare directions have too many pieces")
     cells_move = demeaned and bool(problem.controls.block) and not problem.nests_block
     parts = supports(problem, rare, cells_move)
     require(len(parts) <= MOST_PIECES, "the rare directions have too many pieces")
-    pieces, whole = (_spanned(problem, own, demeaned) for own in (parts, directions))
+    pieces, whole = (_spanned(problem, own, demeaned) for own in (parts, directions[:rare]))
     along = pieces.T @ columns
     main, lengths, axes = np.linalg.svd(columns - pieces @ along, full_matrices=False)
     # Only the rare directions may vanish. One that nearly does would matter once its rows go.

@@ -193,8 +193,10 @@ class ScoresSearch(Climb):
         # A piece costs about as much of the margin as a typical row.
         room = min(MOST_PIECES, 0.5 * len(problem.y) * full_margin(self._condition, k))
         for rare in (wanted, needed):
-            if rare < self._too_rare and len(supports(problem, rare, moving)) <= room:
-                return rare
+            if rare < self._too_rare and holders[rare - 1] <= room:
+                if len(supports(problem, rare, moving)) <= room:
+                    return rare
+                self._too_rare = rare
         return 0
 
     def _built(self, *kind: Any) -> tuple[ScoreDesign, FloorLadder]:

@@ -153,8 +153,11 @@ class Board:
 
     def after_climb(self, claim: Claim, at_most: float) -> Iterator[After]:
         """Wait for the climb to end, or on small data for that much work."""
+        has_dear_steps = len(self.problem.y) > 20_000
         while claim in self.climbing and (
-            self.schedule.work < at_most or costs.is_large(self.problem)
+            self.schedule.work < at_most
+            or costs.is_large(self.problem)
+            or (has_dear_steps and not self.has_stalled(claim))
         ):
             yield self.next_look()
 
