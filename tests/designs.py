@@ -103,14 +103,47 @@ def instrumented(kind, seed, n=10, strength=1.0):
     return (y * 2.0**20, X, Z * 2.0**-10) if seed % 5 == 4 else (y, X, Z)
 
 
+def _solved(X, targets):
+    """Least squares on the columns that are not zero, if floating point leaves no doubt."""
+    X = X[:, np.r_[True, X[:, 1:].any(axis=0)]]
+    found, _, _, sizes = np.linalg.lstsq(X, targets, rcond=None)
+    return (X, found) if len(X) > X.shape[1] and sizes[-1] > 1e-3 else (None, None)
+
+
+def plain_signs(y, X, Z=None, weights=None):
+    """As `exact_sign` and far quicker, but None wherever rounding could matter."""
+    root = np.ones((len(y), 1)) if weights is None else np.sqrt(weights)[:, None]
+
+    def scaled(columns):
+        columns = np.reshape(columns, (len(y), -1)) * root
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(columns / np.linalg.norm(columns, axis=0))
+
+    y, X, Z = scaled(y)[:, 0], scaled(X), None if Z is None else scaled(Z)
+
+    def sign(kept):
+        fitted = X[kept]
+        if Z is not None:
+            used, stage = _solved(Z[kept], fitted)
+            if used is None:
+                return None
+            fitted = used @ stage
+        found = _solved(fitted, y[kept])[1]
+        return None if found is None or abs(found[0]) < 1e-4 else int(np.sign(found[0]))
+
+    return sign
+
+
 def exact_iv_sign(y, X, Z):
     """As `exact_sign`, for two-stage least squares."""
     columns = as_integers(np.column_stack([Z, X[:, 1:], X[:, 0], y, np.zeros(len(y))]))
-    count = Z.shape[1]
+    count, plain = Z.shape[1], plain_signs(y, X, Z)
 
     def sign(kept):
         if not kept.any():
             return 0
+        if found := plain(kept):
+            return found
         gram = columns[kept].T @ columns[kept]
         gram[-1, -1] = 1  # Carries the multiple by which `partialled` scales.
         residual = partialled(gram, count)
@@ -148,10 +181,13 @@ def exact_sign(y, X, weights=None):
     """A function from kept rows to the sign of the first coefficient; 0 if it is unidentified."""
     columns = as_integers(np.column_stack([X[:, 1:], X[:, 0], y]))
     weighted = columns if weights is None else columns * as_integers(weights[:, None])
+    plain = plain_signs(y, X, weights=weights)
 
     def sign(kept):
         if not kept.any():
             return 0
+        if found := plain(kept):
+            return found
         product = partialled(weighted[kept].T @ columns[kept], X.shape[1] - 1)[0, 1]
         return int(product > 0) - int(product < 0)
 
@@ -161,9 +197,10 @@ def exact_sign(y, X, weights=None):
 def fewest(overturns, groups, most=None):
     """The size of the smallest set of groups whose removal overturns, or None."""
     labels = np.unique(groups)
+    members = np.asarray(groups) == labels[:, None]
     for size in range(len(labels) + 1 if most is None else most + 1):
-        for dropped in itertools.combinations(labels, size):
-            if overturns(~np.isin(groups, dropped)):
+        for dropped in itertools.combinations(range(len(labels)), size):
+            if overturns(~members[list(dropped)].any(axis=0)):
                 return size
     return None
 

@@ -106,13 +106,14 @@ def test_summary2(results):
 def test_sentence():
     record = sm.OLS([5.0, 4, 3, -1, -2, -4], np.ones(6)).fit().finite_sample_stability(0)["const"]
     assert str(record) == (
-        "Dropping 1 of the 6 observations (16.7%) moves the coefficient on const from 0.8333 to 0."
+        "Dropping 1 of the 6 observations (16.7%) moves the coefficient on const from 0.8333 to 0. "
+        "A result as strong in well-behaved data typically takes 1 (1 to 2)."
     )
     record = sm.OLS([5.0, 4, 3, -1, -2, -3], np.ones(6)).fit().finite_sample_stability(0)["const"]
-    assert str(record).endswith(
+    assert (
         "from 1 to -0.75; provably, no smaller set can "
         "bring the estimate to zero or reverse its sign."
-    )
+    ) in str(record)
 
 
 def test_compare_dropped(data, results):
@@ -210,4 +211,4 @@ def test_weighted_plots_are_in_the_units_of_the_data(data):
     shown = np.concatenate([points.get_offsets()[:, 0] for points in ax.collections])
     assert np.ptp(shown) == pytest.approx(np.ptp(data.x))
     texts = [text.get_text() for text in record.plot(ax=axes()).axes[0].texts]
-    assert texts == [f"p = {p:.3g}" for p in (record.pvalue, record.pvalue_after)]
+    assert texts[:2] == [f"p = {p:.3g}" for p in (record.pvalue, record.pvalue_after)]
