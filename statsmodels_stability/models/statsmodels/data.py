@@ -43,6 +43,10 @@ class StatsmodelsData(FittedModel):
     def identity(results: Any) -> Any:
         return reading.unwrap(results)
 
+    @staticmethod
+    def params_of(results: Any) -> Floats:
+        return np.asarray(reading.unwrap(results).params)
+
     @classmethod
     def state_of(cls, results: Any, tested: bool) -> bytes:
         own = vars(reading.unwrap(results))
@@ -96,7 +100,7 @@ class StatsmodelsData(FittedModel):
         self.printed = reading.printed(results) if tested else []
         self.covariance_matrix = reading.covariance_matrix(results) if tested else None
 
-    @property
+    @cached_property
     def expressions(self) -> list[str]:
         return self.right_side.expressions(self.call.get("formula", "1")) if self.right_side else []
 
@@ -139,7 +143,7 @@ class StatsmodelsData(FittedModel):
     def __getstate__(self) -> dict[str, Any]:
         # patsy's design information cannot be pickled, so what it tells is taken first.
         unpicklable: dict[str, Any] = {"formula": {}, "right_side": None, "table": None}
-        return {**vars(self), "levels": self.levels, **unpicklable}
+        return {**vars(self), "levels": self.levels, "expressions": [], **unpicklable}
 
     @cached_property
     def levels(self) -> Levels | None:

@@ -132,8 +132,11 @@ class _Patsy(Formula):
     lost_rows_count = True
 
     def expressions(self, formula: str) -> list[str]:
-        terms = [*patsy.ModelDesc.from_formula(formula).lhs_termlist, *self.spec.terms]
-        return list(dict.fromkeys(factor.name() for term in terms for factor in term.factors))
+        outcome = formula.partition("~")[0].strip()
+        is_name = "~" in formula and outcome.isidentifier()  # Parsing takes longer than the fit.
+        left = [] if is_name else patsy.ModelDesc.from_formula(formula).lhs_termlist
+        names = [factor.name() for term in (*left, *self.spec.terms) for factor in term.factors]
+        return list(dict.fromkeys([outcome] * is_name + names))
 
     def scope(self) -> dict[str, Any]:
         scope = {"np": np, **vars(patsy.builtins)}

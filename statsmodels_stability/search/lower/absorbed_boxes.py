@@ -58,11 +58,13 @@ class AbsorbedBoxesSearch(ProductSearch):
         wait = enclosing_wait(self._condition.problem, board.reached(claim))
         yield from itertools.takewhile(lambda _: not self._is_due(), board.after_climb(claim, wait))
         ends = partial(board.reached, claim), lambda: min(ledger.goal, ledger.proved.horizon)
+        patience = board.patience(claim, 2)
         if type(ledger.conclusion) is Sign and (rows := outlying_rows(board.problem)):
             steps = enclosing_cases(ledger.proved, rows, *ends)
+            patience.aim = lambda: min(1.5 * board.lower, (board.lower + ledger.goal) / 2)
         else:
             steps = enclosing_steps(claim, self._condition, *ends)
-        yield from board.patience(claim, 2).throughout(steps)
+        yield from patience.throughout(steps)
 
     def _is_due(self) -> bool:
         board, climb = self._board, self._board.climbing.get(self._claim)

@@ -9,7 +9,6 @@ from ...design.problem import Problem
 from ...proofs.conditions import Determinant
 from ...proofs.lemmas.layout import Layout
 from ...proofs.methods.boxes import ENTRY_WORK, Boxes, Narrowing, can_box, plain_layout
-from .. import costs
 from ..schedule import After, Steps
 from .scip import settle_by_scip
 from .shared.board import Board, ProductSearch
@@ -38,7 +37,7 @@ class BoxesSearch(ProductSearch):
 
     def steps(self) -> Steps:
         board, problem = self._board, self._board.problem
-        yield After(costs.FIRST_CLIMB)
+        yield board.first_look()
         while not ((near := self._goal <= self._reached + 3) or board.has_stalled(self._claim)):
             yield board.next_look()
         yield After(boxes_wait(problem, near))

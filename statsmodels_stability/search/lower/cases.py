@@ -114,21 +114,40 @@ class TreeGrowth:
         """Stride up while trees stay small, and give a try that fails a shorter stride."""
         ledger = self._ledger
         most: float = _FIRST_TRY_CASES
+        trees: list[tuple[int, float]] = []
+        spare = 1
         stride = max(math.ceil(0.85 * ledger.goal) - ledger.lower, 0) if self._jumps else 0
         if self._small:
             stride, most = ledger.goal, math.inf
         while (lower := ledger.lower) < min(ledger.goal, self._problem.n_units):
             if not stride or ledger.proved.method == "cases":
                 yield After(cases_wait(lower))
-            k = min(lower + stride, ledger.goal - 1)
-            yield from self._prove(k, most if k > lower else math.inf)
+            while (room := self._affordable(trees, spare) - lower) < 0:
+                spare *= 2
+                yield After(0.6 * spare * budgets.budget(self._problem, 1, 1))
+            k, work = min(lower + min(stride, room), ledger.goal - 1), 1.0
+            for step in self._prove(k, most if k > lower else math.inf):
+                work += 0 if isinstance(step, After) else step
+                yield step
             if ledger.lower > k:
+                trees.append((k, work))
                 stride = stride if self._cases > _SMALL_TREE else 1 + 2 * stride
                 stride, most = min(stride, lower // 3), max(_FIRST_TRY_CASES, 4 * self._cases)
             elif k == lower and k < ledger.goal:
                 return
             else:
                 stride, most = (k - lower) // 2, _FIRST_TRY_CASES
+
+    def _affordable(self, trees: list[tuple[int, float]], spare: int) -> int:
+        """The largest count whose tree should be worth its work, by how the earlier ones grew."""
+        if not trees:
+            return self._problem.n_units
+        (k, work), growth = trees[-1], 2.0
+        if len(trees) > 1:
+            growth = min(max((work / trees[-2][1]) ** (1 / (k - trees[-2][0])), 1.3), 3.0)
+        most = spare * budgets.worth(self._problem) / 4.5
+        reach = k + math.floor(math.log(most / work, growth))
+        return reach + (reach + 2 == self._ledger.goal)  # An exact answer is worth more.
 
     def roots(self) -> Steps:
         """Go on for as long as no split is needed."""

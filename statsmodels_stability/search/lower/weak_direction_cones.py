@@ -22,8 +22,7 @@ from ...proofs.methods.weak_direction_cones import (
     WeakDirectionCones,
     canonical,
 )
-from .. import costs
-from ..schedule import After, Steps
+from ..schedule import Steps
 from .shared.board import Board, ProductSearch
 from .shared.floors import MOST_UNITS_FOR_FRESH_FLOORS, FloorLadder, cell_layout, floor_terms
 from .shared.majorants import majorant_round, threshold
@@ -48,7 +47,7 @@ class WeakDirectionConesSearch(ProductSearch):
 
     def steps(self) -> Steps:
         board, claim = self._board, self._claim
-        yield After(costs.FIRST_CLIMB)
+        yield board.first_look()
         yield from itertools.takewhile(
             lambda _: board.problem.units or not board.has_stalled(claim),
             board.after_climb(claim, weak_wait(self._condition.problem)),

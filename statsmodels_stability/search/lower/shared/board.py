@@ -148,6 +148,10 @@ class Board:
 
         return Patience(self.problem, bound, lambda: self.ledger.goal, factor)
 
+    def first_look(self) -> After:
+        """For a slow method, which gives the quick ones a start."""
+        return After(costs.SLOW_METHODS_WAIT if self.closing_weight else costs.FIRST_CLIMB)
+
     def next_look(self) -> After:
         return After(self.schedule.work + costs.POLL)
 
