@@ -52,7 +52,9 @@ def finite_sample_stability(
     target: str = "sign",
     value: float = 0.0,
     alpha: float = 0.05,
+    threshold: float = 10.0,
     contrasts: Any = None,
+    joint: Any = None,
     groups: Any = None,
     protect: Any = None,
     effort: float = 1.0,
@@ -71,19 +73,26 @@ def finite_sample_stability(
         A fitted OLS, WLS or IV2SLS model, or a linear model from pyfixest or linearmodels.
     params : str, int or list of them, optional
         Names or positions of the coefficients. The default is all but the intercept and the
-        levels of any categorical with more than five levels.
-    target : {"sign", "significance", "significant_reversal"}
+        levels of any categorical with more than five levels. For a first stage it is the
+        endogenous regressors.
+    target : {"sign", "significance", "significant_reversal", "first_stage"}
         The conclusion to overturn: the side of `value` that the estimate is on; the verdict of
-        its test, whichever that is; or that it is not significant on the other side. The tests
-        use the fit's own covariance. Unless that is nonrobust, HC0 to HC3 or cluster, only small
-        lower bounds can be proved.
+        its test, whichever that is; that it is not significant on the other side; or the side of
+        `threshold` that its first-stage F is on. The tests use the fit's own covariance. Unless
+        that is nonrobust, HC0 to HC3 or cluster, only small lower bounds can be proved.
     value : float
         The null value that the estimate must reach or cross.
     alpha : float
         The level of the two-sided test, for the significance targets.
+    threshold : float
+        For a first stage, the F to cross: the Wald statistic of the excluded instruments over
+        their number.
     contrasts : str, list of str, array_like or dict, optional
         Linear combinations of the coefficients, as `results.t_test` takes them. A dict names
         them, and a right-hand side sets that one's null value. Without `params`, only they count.
+    joint : list of str, str, array_like, tuple or dict, optional
+        Restrictions to test together, as `results.wald_test` takes them, or a list of
+        coefficients. A dict names several tests. It needs `target="significance"`.
     groups : str or array_like, optional
         A column of the model's data, or one label a row. Whole groups are then dropped and counted.
     protect : array_like of bool, str or list, optional
@@ -135,7 +144,9 @@ def finite_sample_stability(
         target=target,
         value=value,
         alpha=alpha,
+        threshold=threshold,
         contrasts=contrasts,
+        joint=joint,
         groups=groups,
         protect=protect,
         effort=effort,
@@ -166,7 +177,7 @@ def run_audit(
     check_execution(options["n_jobs"], options["progress"])
     model = read_model(results, settings.is_test)
     prepared = PreparedModel(model, settings, options["groups"], options["protect"])
-    questions = chosen_questions(params, options["contrasts"], prepared)
+    questions = chosen_questions(params, options["contrasts"], prepared, options["joint"])
 
     # These load the searches and SCIP, which neither the import nor `verify` should.
     from .results.building import build_record

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .models.contrasts import resolve_contrasts
+from .design.controls.dummies import constant_columns
+from .models.contrasts import passes_for_coefficient, resolve_contrasts, resolve_joint
 from .models.fitted import FittedModel
 from .models.prepared import PreparedModel, Question
+from .support.refusal import RefusedFit
 from .support.settings import number
 from .support.suggestions import suggestion
 
@@ -23,25 +25,45 @@ def check_execution(n_jobs: Any, progress: Any) -> None:
         raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
 
 
-def chosen_questions(params: Any, contrasts: Any, prepared: PreparedModel) -> list[Question]:
-    """The coefficients and then the contrasts. With contrasts alone, no coefficient."""
-    found = resolve_contrasts(contrasts, prepared.model.names, prepared.settings.value)
-    columns = [] if found and params is None else _chosen_columns(params, prepared.model)
+def chosen_questions(
+    params: Any, contrasts: Any, prepared: PreparedModel, joint: Any = None
+) -> list[Question]:
+    """The coefficients, contrasts and joint tests. With the last two alone, no coefficient."""
+    model, settings = prepared.model, prepared.settings
+    if joint is not None and settings.target != "significance":
+        raise ValueError("`joint` asks about a test's verdict. Add `target='significance'`.")
+    if settings.target == "first_stage":
+        return _first_stages(params, contrasts, prepared)
+    found = resolve_contrasts(contrasts, model.names, settings.value)
+    tests = resolve_joint(joint, model.names, settings.value)
+    columns = [] if (found or tests) and params is None else _chosen_columns(params, model)
     questions = [Question(prepared, column) for column in columns]
     for contrast in found:
         column = prepared.pivot(contrast)
         questions.append(Question(prepared.about(contrast, column), column))
+    questions += map(prepared.jointly, tests)
     if len({question.name for question in questions}) < len(questions):
-        raise ValueError("Two of `params` and `contrasts` share a name. Name them in a dict.")
-    for contrast in found:
-        names = prepared.model.names
-        if contrast.name in names and contrast.weights.tolist() != [
-            n == contrast.name for n in names
-        ]:
+        raise ValueError(
+            "Two of `params`, `contrasts` and `joint` share a name. Name them in a dict."
+        )
+    for question in questions[len(columns) :]:
+        if passes_for_coefficient(question.name, question.contrast, model.names):
             raise ValueError(
-                f"`contrasts`: {contrast.name!r} is a coefficient. Choose another name."
+                f"{question.name!r} is a coefficient. Choose another name in the dict."
             )
     return questions
+
+
+def _first_stages(params: Any, contrasts: Any, prepared: PreparedModel) -> list[Question]:
+    if contrasts is not None:
+        raise ValueError("A contrast has no first stage. Name an endogenous regressor in `params`.")
+    if not (endogenous := prepared.roles.endogenous):
+        raise RefusedFit(
+            "This fit has no endogenous regressor, so it has no first stage. Give an "
+            "instrumental-variables fit, or choose another `target`."
+        )
+    columns = endogenous if params is None else _chosen_columns(params, prepared.model)
+    return [Question(prepared.first_stage(column), column) for column in columns]
 
 
 def chosen_counts(drop: Any, nobs: int) -> list[int]:
@@ -62,9 +84,10 @@ def _chosen_columns(params: Any, model: FittedModel) -> list[int]:
     if params is None:
         columns = model.default_columns()
         if not columns:
+            first = int(constant_columns(model.exog).argmin())
             raise ValueError(
                 "The model has only an intercept or the levels of large categoricals, which are "
-                f"not audited by default. Name a coefficient, as in `params={names[-1]!r}`."
+                f"not audited by default. Name a coefficient, as in `params={names[first]!r}`."
             )
     else:
         single = isinstance(params, str | bytes) or not isinstance(params, Iterable)

@@ -11,6 +11,8 @@ BASE_BUDGET = 3.5e9
 
 # `gap=0` multiplies the effort.
 EXACT_EFFORT = 25
+# So does an answer of up to that many units, if only trying every set can prove it.
+EXHAUSTED_UNITS, EXHAUSTIVE_EFFORT = 3, 15
 
 
 def budget(problem: Problem, effort: float, gap: float) -> float:

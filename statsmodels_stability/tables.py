@@ -1,19 +1,13 @@
 """Stability rows under a table of several models, through each table package's extension point."""
 
-import html
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from .report import escape, wording
-from .table_cells import Cells
-
-_ESCAPES: dict[str, Callable[[str], str]] = {
-    "text": str,
-    "html": html.escape,
-    "latex": escape.latex,
-}
+from .table_cells import each_model
+from .table_rows import MARKUPS, Markup, Rows
 
 
 def stability_info(
@@ -23,6 +17,7 @@ def stability_info(
     labels: Mapping[str, str] | None = None,
     unit: str | None = None,
     percent: bool = True,
+    compact: bool = False,
     **options: Any,
 ) -> dict[str, Callable[[Any], str]]:
     """Stability rows as an `info_dict` for statsmodels' `summary_col`.
@@ -30,8 +25,8 @@ def stability_info(
     Parameters
     ----------
     params : str or list of str, optional
-        The coefficients, unless `contrasts` are given. A model that lacks one gets empty cells,
-        and so does one of another kind, with a warning.
+        The coefficients, unless `contrasts` or `joint` are given. A model that lacks one gets
+        empty cells, and so does one of another kind, with a warning.
     markup : {"text", "html", "latex"}
         The format that the table will be rendered in, so that names stay text in it.
     labels : dict, optional
@@ -39,21 +34,24 @@ def stability_info(
     unit : str, optional
         What is dropped, in the plural, such as "states". The default is "rows" or "groups".
     percent : bool
-        Whether to add a row with the bounds as a percentage of the sample.
+        Whether to show the share of the sample too.
+    compact : bool
+        Whether to give each coefficient a heading and short labels, with the count and the share
+        in one cell. That suits a table of three or more models.
     **options
-        Arguments of `finite_sample_stability`. A model's stored audit is used if it answers the
-        same question; otherwise one is run, and not stored.
+        Arguments of `finite_sample_stability`; `target` may also be a list. A model's stored
+        audit is used if it answers the same question; otherwise one is run, and not stored.
 
     Returns
     -------
     dict
         Each row's label, and the function that gives a model's cell.
     """
-    # statsmodels escapes some of LaTeX's special characters itself, and must not meet them twice.
-    escapes = _ESCAPES | {"latex": partial(escape.latex, leaving="#$%&>_|")}
-    escaped = _chosen_escape(markup, escapes)
-    rows = Cells(params, options).rows(labels, unit, percent)
-    return {escaped(label): cell for label, cell in rows.items()}
+    chosen, rows = _chosen(markup), Rows(params, labels, unit, options)
+    if markup == "latex":  # statsmodels escapes these itself, and must not meet them twice.
+        chosen = chosen._replace(escaped=partial(escape.latex, leaving="#$%&>_|"))
+    labelled = rows.labelled(rows.laid_out(percent, compact, is_sorted=True), chosen)
+    return {label: partial(row.cell, chosen) for label, row in labelled.items()}
 
 
 def stability_rows(
@@ -64,6 +62,7 @@ def stability_rows(
     labels: Mapping[str, str] | None = None,
     unit: str | None = None,
     percent: bool = True,
+    compact: bool = False,
     **options: Any,
 ) -> dict[str, list[str]]:
     """Stability rows as `custom_model_stats` for `maketables.ETable`, or for any other table.
@@ -76,7 +75,7 @@ def stability_rows(
         The coefficients, as in `stability_info`.
     markup : {"text", "html", "latex"}
         How to escape names. maketables needs "latex" for its LaTeX, and escapes HTML itself.
-    labels, unit, percent
+    labels, unit, percent, compact
         As in `stability_info`. Pass the `labels` that the table has.
     **options
         Arguments of `finite_sample_stability`, as in `stability_info`.
@@ -86,9 +85,10 @@ def stability_rows(
     dict
         Each row's label, and its cell for each model.
     """
-    escaped = _chosen_escape(markup, _ESCAPES)
-    rows = Cells(params, options).filled(models, labels, unit, percent)
-    return {escaped(label): cells for label, cells in rows.items()}
+    chosen, rows, fits = _chosen(markup), Rows(params, labels, unit, options), each_model(models)
+    rows.check_known(fits)
+    labelled = rows.labelled(rows.laid_out(percent, compact), chosen)
+    return {label: [row.cell(chosen, fit) for fit in fits] for label, row in labelled.items()}
 
 
 def stability_note(markup: str = "text") -> str:
@@ -103,7 +103,7 @@ def stability_note(markup: str = "text") -> str:
     -------
     str
     """
-    return _chosen_escape(markup, _ESCAPES)(wording.TABLE_NOTE)
+    return _chosen(markup).escaped(wording.TABLE_NOTE)
 
 
 def add_stability(
@@ -113,6 +113,7 @@ def add_stability(
     labels: Mapping[str, str] | None = None,
     unit: str | None = None,
     percent: bool = True,
+    compact: bool = False,
     note: bool = False,
     **options: Any,
 ) -> Any:
@@ -124,10 +125,10 @@ def add_stability(
         The table, which is changed in place. Rows take the names from its `rename_covariates`.
     params : str or list of str, optional
         The coefficients, as in `stability_info`.
-    labels, unit, percent
+    labels, unit, percent, compact
         As in `stability_info`.
     note : bool
-        Whether to add `stability_note` to the table's notes.
+        Whether to add `stability_note` to the table's notes, unless they have it.
     **options
         Arguments of `finite_sample_stability`, as in `stability_info`.
 
@@ -143,23 +144,34 @@ def add_stability(
         )
     from stargazer.label import Label
 
-    cells, renamed = Cells(params, options), table.cov_map or {}
+    rows, fits = Rows(params, labels, unit, options), each_model(table.models)
+    rows.check_known(fits)
+    renamed, lines = table.cov_map or {}, []
     rename = renamed if callable(renamed) else lambda name: renamed.get(name, name)
-    own = {name: rename(name) for name in cells.names if rename(name) != name}
-    own = {name: shown for name, shown in own.items() if name not in (labels or {})}
-    filled = cells.filled(table.models, labels, unit, percent)
-    for index, (label, row) in enumerate(filled.items()):
-        name = cells.names[index // (1 + bool(percent))]
+    forms = {None: MARKUPS["text"], "html": MARKUPS["html"], "LaTeX": MARKUPS["latex"]}
+    for row in rows.laid_out(percent, compact):
         # The table prints its own names as they are, so those are already markup.
-        shown, rest = (own[name], label[len(name) :]) if name in own else ("", label)
+        own = row.name is not None and row.name not in rows.labels and rename(row.name) != row.name
         versions = {
-            form: _in_form(shown, form) + escaped(rest)
-            for form, escaped in ((None, str), ("html", html.escape), ("LaTeX", escape.latex))
+            form: row.label(
+                markup,
+                _in_form(rename(row.name), form) if own else markup.escaped(rows.shown(row.name)),
+            )
+            for form, markup in forms.items()
         }
-        table.add_line(Label(versions), row, "fb")
-    if note:
-        # A note is one line of a LaTeX table, so a long one would stretch it.
-        table.add_custom_notes([*table.custom_notes, *textwrap.wrap(wording.TABLE_NOTE, 64)])
+        cells = [
+            Label({form: row.cell(markup, fit) for form, markup in forms.items()})
+            if compact
+            else row.cell(forms[None], fit)
+            for fit in fits
+        ]
+        lines.append((Label(versions), cells))
+    for label, cells in lines:
+        table.add_line(label, cells, "fb")
+    # A note is one line of a LaTeX table, so a long one would stretch it.
+    wrapped = textwrap.wrap(wording.TABLE_NOTE, 56)
+    if note and wrapped[0] not in table.custom_notes:
+        table.add_custom_notes([*table.custom_notes, *wrapped])
     return table
 
 
@@ -170,7 +182,7 @@ def _in_form(name: Any, form: str | None) -> str:
         return str(name)
 
 
-def _chosen_escape(markup: str, escapes: dict[str, Callable[[str], str]]) -> Callable[[str], str]:
-    if markup not in escapes:
+def _chosen(markup: str) -> Markup:
+    if markup not in MARKUPS:
         raise ValueError(f"`markup` must be 'text', 'html' or 'latex', not {markup!r}.")
-    return escapes[markup]
+    return MARKUPS[markup]

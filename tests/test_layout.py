@@ -12,8 +12,8 @@ from statsmodels_stability.methods import METHODS, search_classes
 PACKAGE = Path(statsmodels_stability.__file__).parent
 # Each may import only those after it.
 LAYERS = [
-    *("__init__", "tables", "table_cells", "mixin", "api", "arguments", "paper", "results"),
-    *("report", "search", "methods", "budgets", "proofs", "models", "design", "support"),
+    *("__init__", "tables", "table_rows", "table_cells", "mixin", "api", "arguments", "paper"),
+    *("results", "report", "search", "methods", "budgets", "proofs", "models", "design", "support"),
 ]
 TRUSTED = ("proofs", "models", "design")
 

@@ -53,14 +53,15 @@ class Partialled(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """The audit of `regressors[:, 0]`.
+    """The audit of `regressors[:, 0]`, or in a joint test of the first few regressors.
 
     Attributes
     ----------
     y
         The outcome.
     regressors
-        The audited column, then any other endogenous ones.
+        The audited column, then any other endogenous ones. A joint test has several audited
+        columns, and takes its fits from `WaldTests`.
     instruments
         The instruments that are not controls, or None for least squares.
     controls

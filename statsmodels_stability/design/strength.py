@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import Floats
-from .inference.standard_errors import Inference, Printed
+from .inference.cutoff import Printed
+from .inference.standard_errors import Inference
 from .problem import Problem
 
 

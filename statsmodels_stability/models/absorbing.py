@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..design.arrays import Floats, Ints
 from ..design.controls.effects import without_singletons
-from ..design.inference.standard_errors import Printed
+from ..design.inference.cutoff import Printed
 from ..support.process import silenced
-from .fitted import FAILED, FittedModel, Refit, Subsample
+from .fitted import FAILED, Figures, FittedModel, Refit, Subsample
 
 
 def comes_from(results: Any, library: str) -> bool:
@@ -103,32 +103,26 @@ class AbsorbingFit(FittedModel):
     def call_library(self, kept: Subsample, quick: bool) -> Any:
         """The results on a subsample that `refit` has checked. `quick` is as in `printed_on`."""
 
-    def _refitted(self, kept: Subsample, quick: bool) -> tuple[Floats, Floats, float, Ints] | None:
+    def figures_on(self, kept: Subsample | None, quick: bool = True) -> Figures | None:
+        if kept is None:
+            return Figures(self.params, self.matrix, self.df, np.arange(len(self.names)))
         with silenced():
             try:
                 results, positions = self.refit(kept, quick)
-                return self.params_of(results), *self.test_of(results), positions
+                return Figures(self.params_of(results), *self.test_of(results), positions)
             except ImportError:
                 raise
             except Exception:  # These libraries raise classes of their own on degenerate data.
                 return None
 
     def printed_on(self, kept: Subsample, quick: bool = True) -> list[Printed]:
-        if (found := self._refitted(kept, quick)) is None:
+        if (found := self.figures_on(kept, quick)) is None:
             return [FAILED] * len(self.names)
         figures = [*_printed(*found[:3]), FAILED]
-        return [figures[position] for position in found[3]]
+        return [figures[position] for position in found.positions]
 
-    def printed_for(self, kept: Subsample | None, weights: Floats, quick: bool = True) -> Printed:
-        own = self.params, self.matrix, self.df, np.arange(len(self.names))
-        found, used = own if kept is None else self._refitted(kept, quick), np.flatnonzero(weights)
-        if found is None or (found[3][used] < 0).any():
-            return FAILED
-        (params, matrix, df, positions), weights = found, weights[used]
-        places = positions[used]
-        variance = weights @ matrix[np.ix_(places, places)] @ weights if matrix.size else math.nan
-        error = math.sqrt(variance) if variance >= 0 else math.nan
-        return Printed(float(weights @ params[places]), error, df)
+    def wald_extra_df(self, weights: Floats, values: Floats) -> float:
+        return math.inf
 
 
 def _printed(params: Floats, matrix: Floats, df: float) -> list[Printed]:

@@ -1,6 +1,6 @@
-"""Match the user's `contrasts` to a model's coefficients."""
+"""Match the user's `contrasts` and `joint` tests to a model's coefficients."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from ..design.arrays import Floats
 from ..support.suggestions import suggestion
 from .statsmodels.constraints import linear_combinations
-from .views import Contrast
+from .views import Contrast, Restrictions
 
 
 def resolve_contrasts(given: Any, names: list[str], value: float) -> list[Contrast]:
@@ -38,8 +38,46 @@ def resolve_contrasts(given: Any, names: list[str], value: float) -> list[Contra
     return found
 
 
+def resolve_joint(given: Any, names: list[str], value: float) -> list[Restrictions]:
+    """The tests that `joint` asks for. Their restrictions are read as contrasts are."""
+    if given is None:
+        return []
+    found = []
+    for name, one in given.items() if isinstance(given, Mapping) else [(None, given)]:
+        if not isinstance(name, str | None) or isinstance(one, Mapping):
+            raise TypeError("`joint`: a dict must name each test, as in `{'leads': ['a', 'b']}`.")
+        try:
+            own = resolve_contrasts(_as_list(one, names), names, value)
+        except (TypeError, ValueError) as error:
+            raise type(error)(str(error).replace("`contrasts`", "`joint`")) from None
+        rows = np.array([[*contrast.weights, contrast.value] for contrast in own])
+        found += [Restrictions(name or written_jointly(rows, names), rows)] if own else []
+    if not found:
+        raise ValueError("`joint` is empty. Give the coefficients to test together, or None.")
+    return found
+
+
+def _as_list(given: Any, names: list[str]) -> Any:
+    """Names may come in any collection, such as a slice of `params.index`."""
+    if isinstance(given, pd.Index | pd.Series | np.ndarray | Set) and all(
+        isinstance(n, str) for n in given
+    ):
+        return (
+            sorted(given, key=lambda n: (n in names and names.index(n), n))
+            if isinstance(given, Set)
+            else list(given)
+        )
+    return given
+
+
+def written_jointly(rows: Floats, names: list[str]) -> str:
+    return ", ".join(written(row[:-1], names) + f" = {row[-1]:g}" * bool(row[-1]) for row in rows)
+
+
 def _contrasts(given: Any, names: list[str], value: float) -> Iterator[Contrast]:
-    if isinstance(given, str):
+    if isinstance(given, str) and names.count(given) == 1:
+        yield Contrast(given, 1.0 * (np.array(names) == given), value)
+    elif isinstance(given, str):
         weights, sides = linear_combinations(given, names)
         # A coefficient's own name may hold commas and equals signs.
         bare = given
@@ -108,3 +146,11 @@ def written(weights: Floats, names: list[str]) -> str:
     ]
     text = " ".join(terms)
     return text[2:] if text.startswith("+") else "-" + text[2:]
+
+
+def passes_for_coefficient(name: str, contrast: Floats | None, names: list[str]) -> bool:
+    """Whether a contrast or a joint test has the name of a coefficient that it is not."""
+    if contrast is None or name not in names:
+        return False
+    weights = contrast[None] if contrast.ndim == 1 else contrast[:, :-1]
+    return bool(weights.tolist() != [[own == name for own in names]])

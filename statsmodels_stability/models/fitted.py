@@ -10,8 +10,9 @@ import pandas as pd
 
 from ..design.arrays import Floats, Ints, Mask, column_norms
 from ..design.controls.dummies import constant_columns, dummy_families, dummy_supports
+from ..design.inference.cutoff import Printed
 from ..design.inference.levels import Levels
-from ..design.inference.standard_errors import Covariance, Printed
+from ..design.inference.standard_errors import Covariance
 
 _MOST_DEFAULT_LEVELS = 5
 FAILED = Printed(np.nan, np.nan, np.nan)
@@ -37,6 +38,36 @@ class Refit(NamedTuple):
 
     results: Any
     positions: Ints
+
+
+class Figures(NamedTuple):
+    """A library's coefficients and their covariance, with `positions` as in `Refit`."""
+
+    params: Floats
+    covariance: Floats
+    df: float
+    positions: Ints
+
+    def restricted(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Rows of weights times the coefficients, and their covariance. NaN if one is lacking."""
+        used = np.flatnonzero(weights.any(axis=0))
+        weights, places = weights[:, used], self.positions[used]
+        if (places < 0).any() or not self.covariance.size:
+            return np.full(len(weights), np.nan), np.full((len(weights),) * 2, np.nan)
+        return weights @ self.params[places], weights @ self.covariance[
+            np.ix_(places, places)
+        ] @ weights.T
+
+    def test(self, weights: Floats, values: Floats | float = 0.0) -> Printed:
+        """That those combinations equal `values`. Several must have a covariance of full rank."""
+        estimates, covariance = self.restricted(weights)
+        gaps = estimates - values
+        with np.errstate(all="ignore"):
+            if len(weights) == 1:
+                return Printed(float(gaps[0]), float(np.sqrt(covariance[0, 0])), self.df)
+            if not np.isfinite(covariance).all() or np.linalg.matrix_rank(covariance) < len(gaps):
+                return FAILED
+            return Printed(float(np.sqrt(gaps @ np.linalg.pinv(covariance) @ gaps)), 1.0, self.df)
 
 
 class FittedModel(ABC):
@@ -161,12 +192,37 @@ class FittedModel(ABC):
         Unless `quick`, it must also round as the user's own call would.
         """
 
-    def printed_for(self, kept: Subsample | None, weights: Floats, quick: bool = True) -> Printed:
-        """The library's test of `weights @ params`, on a refit unless `kept` is None.
+    @abstractmethod
+    def figures_on(self, kept: Subsample | None, quick: bool = True) -> Figures | None:
+        """Those of a refit, or the fit's own if `kept` is None. None if the refit fails."""
 
-        NaN if that fails, or if it lacks a column whose weight is not zero.
+    def wald_extra_df(self, weights: Floats, values: Floats) -> float:
+        """As `Cutoff.extra_df`, for these restrictions."""
+        return 0.0
+
+    def first_stage(self, outcome: int, columns: Ints) -> "FittedModel":
+        """The library's least-squares fit of one regressor, with this fit's kind of covariance.
+
+        `columns` count through `exog` and then `instrument`. It has no figures but a refit's.
         """
-        raise NotImplementedError
+        assert self.instrument is not None
+        stage, names = object.__new__(type(self)), [*self.names, *self.instrument_names]
+        cached = {k for k, v in vars(FittedModel).items() if isinstance(v, cached_property)}
+        vars(stage).update({k: v for k, v in vars(self).items() if k not in cached})
+        stage.endog, stage.outcome_name = self.exog[:, outcome].copy(), names[outcome]
+        stage.exog = np.ascontiguousarray(np.hstack([self.exog, self.instrument])[:, columns])
+        stage.names = [names[column] for column in columns]
+        stage.columns, stage.params = list(stage.names), np.full(len(columns), np.nan)
+        stage.instrument, stage.instrument_names, stage.terms, stage.printed = None, [], [], []
+        stage.forget_formula()
+        return stage
+
+    def forget_formula(self) -> None:  # noqa: B027
+        """Have refits read the arrays alone, which are now those of a least-squares fit."""
+
+    @property
+    def everything(self) -> Subsample:
+        return Subsample(np.arange(len(self.endog)), np.ones(len(self.lost), dtype=bool))
 
     def rerun_notes(self, kept: Subsample, identified: bool) -> list[str]:
         """Where the user's own call on a subsample would raise, or differ from `refit`.

@@ -13,28 +13,34 @@ from ..design.condensing import Factorisation, Sample
 from ..design.controls.dummies import constant_columns
 from ..design.controls.effects import EffectsDesign
 from ..design.inference.counting import CountedInference
+from ..design.inference.cutoff import Cutoff, Printed
 from ..design.inference.levels import ColumnCount, Levels
-from ..design.inference.standard_errors import LEVERAGE_POWERS, Inference, Printed
+from ..design.inference.standard_errors import LEVERAGE_POWERS, Inference
 from ..design.instruments import Roles, assign_roles
 from ..design.problem import Problem
 from ..design.strength import Strength, strength_of
-from ..support.refusal import refusing
+from ..support.refusal import RefusedFit, refusing
 from ..support.settings import Settings
 from .fitted import FittedModel, Subsample
 from .grouping import resolve_groups, units_of_lost_rows
 from .protection import resolve_protection
-from .views import Contrast, Reparametrised
+from .views import Contrast, Reparametrised, Restricted, Restrictions, pivot_of
 
 
 class PreparedModel:
     """Gives each coefficient's `Problem`, and maps units back to the user's rows."""
 
     def __init__(
-        self, model: FittedModel, settings: Settings, groups: Any = None, protect: Any = None
+        self,
+        model: FittedModel,
+        settings: Settings,
+        groups: Any = None,
+        protect: Any = None,
+        cutoff: Cutoff | None = None,
     ) -> None:
         self.model = model
-        self.settings = settings
-        # The model as fitted, where this one is about a contrast.
+        self.settings, self.cutoff = settings, cutoff or Cutoff(settings.alpha)
+        # The model as fitted, where this one is about a contrast, restrictions or a first stage.
         self.whole: PreparedModel | None = None
         # Files before format version 4 were proved with the doubt that the results alone gave.
         self.steady_doubt = True
@@ -64,11 +70,9 @@ class PreparedModel:
         return self.n_units - (0 if self.protected is None else int(self.protected.sum()))
 
     def pivot(self, contrast: Contrast) -> int:
-        """The column that stands for a contrast: if possible, an exogenous one."""
+        """The column that stands for a contrast."""
         self._check_not_normalised(np.flatnonzero(contrast.weights))
-        sizes = np.abs(contrast.weights)
-        sizes[self.roles.endogenous] *= not np.delete(sizes, self.roles.endogenous).any()
-        return int(sizes.argmax())
+        return pivot_of(contrast.weights, self.roles.endogenous)
 
     def _check_not_normalised(self, columns: Ints) -> None:
         model = self.model
@@ -84,8 +88,55 @@ class PreparedModel:
     def about(self, contrast: Contrast, column: int) -> "PreparedModel":
         """The same question about a contrast, which takes the place of `column`."""
         model = Reparametrised(self.model, contrast, column)
+        return self._derived(model, replace(self.settings, value=contrast.value), self.cutoff)
+
+    def jointly(self, restrictions: Restrictions) -> "Question":
+        weights, values = restrictions.rows[:, :-1], restrictions.rows[:, -1]
+        self._check_not_normalised(np.flatnonzero(weights.any(axis=0)))
+        model = Restricted(self.model, restrictions, self.roles.endogenous)
+        with refusing():
+            extra_df = self.model.wald_extra_df(weights, values)
+        cutoff = Cutoff(self.settings.alpha, len(weights), extra_df)
+        return Question(
+            self._derived(model, replace(self.settings, value=0.0), cutoff), model.column
+        )
+
+    def first_stage(self, column: int) -> "PreparedModel":
+        """The test of an endogenous regressor's instruments. The first of them takes its place."""
+        model, width = self.model, len(self.model.names)
+        if column not in self.roles.endogenous:
+            named = ", ".join(repr(model.names[own]) for own in self.roles.endogenous)
+            remedy = f"Choose from {named}." if named else "Give a fit with instruments."
+            raise RefusedFit(
+                f"{model.names[column]!r} is exogenous, so it has no first stage. {remedy}"
+            )
+        first, *later = (width + own for own in self.roles.excluded)
+        columns = [*self._exogenous, *later]
+        columns.insert(column, first)
+        rows = np.eye(len(columns), len(columns) + 1)[[columns.index(c) for c in (first, *later)]]
+        stage = Restricted(
+            model.first_stage(column, np.array(columns)),
+            Restrictions(model.names[column], rows),
+            [],
+        )
+        cutoff = Cutoff(self.settings.alpha, len(rows), 0.0, self.settings.threshold)
+        return self._derived(stage, replace(self.settings, target="significance"), cutoff)
+
+    def asking(
+        self, name: str, column: int, contrast: Floats | None, value: float
+    ) -> "PreparedModel":
+        """The one in which `column` stands for what a record with these fields is about."""
+        if self.settings.target == "first_stage":
+            return self.first_stage(column)
+        if contrast is None:
+            return self
+        if contrast.ndim == 2:
+            return self.jointly(Restrictions(name, contrast)).prepared
+        return self.about(Contrast(name, contrast, value), column)
+
+    def _derived(self, model: FittedModel, settings: Settings, cutoff: Cutoff) -> "PreparedModel":
         grouping = self.grouping and self.grouping._replace(lost=self.unit_of_lost)
-        prepared = PreparedModel(model, replace(self.settings, value=contrast.value), grouping)
+        prepared = PreparedModel(model, settings, grouping, None, cutoff)
         prepared.protected, prepared.whole = self.protected, self
         prepared.steady_doubt = self.steady_doubt
         return prepared
@@ -119,11 +170,18 @@ class PreparedModel:
 
     def pvalue(self, column: int) -> float | None:
         """The fit's own, if a test is audited."""
-        return self.printed[column].pvalue(self.settings.value) if self.settings.is_test else None
+        value = self.settings.value
+        return self.cutoff.pvalue(self.printed[column], value) if self.settings.is_test else None
+
+    def statistic(self, column: int) -> float | None:
+        """The fit's own t or F, likewise."""
+        value = self.settings.value
+        return self.cutoff.statistic(self.printed[column], value) if self.settings.is_test else None
 
     def strength(self, column: int, problem: Problem) -> Strength | None:
         """Of that coefficient's `problem`; None where it has no well-behaved counterpart."""
-        if self.protected is not None or (self.settings.is_test and not self.inference):
+        uncovered = self.settings.is_test and not self.inference
+        if self.protected is not None or uncovered or self.cutoff.restrictions > 1:
             return None
         with np.errstate(all="ignore"):
             test = (self.inference, self.printed[column]) if self.inference else None
@@ -132,8 +190,7 @@ class PreparedModel:
     def reprinted(self, quick: bool) -> list[Printed]:
         """The figures of a refit that drops nothing."""
         if quick not in self._reprinted:
-            everything = self.subsample(np.zeros(0, dtype=np.intp))
-            self._reprinted[quick] = self.model.printed_on(everything, quick)
+            self._reprinted[quick] = self.model.printed_on(self.model.everything, quick)
         return self._reprinted[quick]
 
     @cached_property
@@ -142,15 +199,27 @@ class PreparedModel:
 
     @cached_property
     def design(self) -> EffectsDesign:
-        model = self.model
+        """Of the exogenous columns, but for those of a test of several restrictions."""
+        model, columns = self.model, self._in_design
         root = np.sqrt(model.live(model.weights))
         # No certificate covers HC2 or HC3 under sparse effects.
         reads_leverage = self.inference and LEVERAGE_POWERS.get(self.inference.cov_type)
         sparse = self._sparse and not reads_leverage
-        if self.roles.endogenous:
-            return EffectsDesign(model.exog[:, self._exogenous], root, model.effects, (), sparse)
+        if len(columns) < len(model.names):
+            return EffectsDesign(
+                model.live(model.exog)[:, columns], root, model.effects, (), sparse
+            )
         factors = [term.columns for term in model.terms if term.levels and term.n_factors == 1]
         return EffectsDesign(model.live(model.exog), root, model.effects, factors, sparse)
+
+    @cached_property
+    def _in_design(self) -> list[int]:
+        return [column for column in self._exogenous if column not in self._jointly_tested]
+
+    @property
+    def _jointly_tested(self) -> list[int]:
+        tested = self.model.tested if isinstance(self.model, Restricted) else []
+        return tested if len(tested) > 1 else []
 
     @cached_property
     def factorisation(self) -> Factorisation | None:
@@ -165,13 +234,13 @@ class PreparedModel:
     def problem(self, column: int) -> Problem:
         model, (endogenous, excluded) = self.model, self.roles
         self._check_not_normalised(np.array([column]))
-        regressors = model.exog[:, [column, *(c for c in endogenous if c != column)]]
-        own = None if column in endogenous else self._exogenous.index(column)
+        audited = self._jointly_tested or [column]
+        regressors = model.exog[:, [*audited, *(c for c in endogenous if c not in audited)]]
+        own = self._in_design.index(column) if column in self._in_design else None
         instruments = None
         if endogenous and model.instrument is not None:
-            instruments = model.instrument[:, excluded]
-            if own is not None:
-                instruments = np.hstack([regressors[:, :1], instruments])
+            exogenous = model.exog[:, [c for c in audited if c not in endogenous]]
+            instruments = np.hstack([exogenous, model.instrument[:, excluded]])
         return Problem(
             model.live(model.endog),
             model.live(regressors),
@@ -185,12 +254,12 @@ class PreparedModel:
     @property
     def has_mistaken_errors(self) -> bool:
         """Whether the test is that of statsmodels' cluster errors for a two-stage fit."""
-        test = self.inference
+        test = self.inference if self.settings.threshold is None else None
         return bool(test and test.clusterings and self.roles.endogenous and not test.projected)
 
     def textbook_error(self, column: int) -> float | None:
         """The right standard error, where the fit's own is mistaken."""
-        if not (self.inference and self.has_mistaken_errors):
+        if not (self.inference and self.has_mistaken_errors) or self.cutoff.restrictions:
             return None
         problem = self.problem(column)
         with np.errstate(all="ignore"):
@@ -208,9 +277,13 @@ class PreparedModel:
         return np.flatnonzero(np.isin(self.unit_of_row, units))
 
     def labels(self, units: Ints) -> pd.Index:
-        if self.grouping is None:
-            return self.model.labels[self.positions(units)]
-        return self.grouping.labels[units]
+        own = (
+            self.grouping.labels[units]
+            if self.grouping
+            else self.model.labels[self.positions(units)]
+        )
+        # pandas turns evenly spaced labels into a range, which prints none of them.
+        return pd.Index(own.to_numpy(), name=own.name) if isinstance(own, pd.RangeIndex) else own
 
     def row_weights(self, kept: Floats) -> Floats:
         """Unit weights as one weight for each row of the design matrix."""
@@ -225,12 +298,11 @@ class PreparedModel:
             return None
         if covariance.rules:
             width = len(model.names) - covariance.rules.constant
-            alpha = self.settings.alpha
-            return CountedInference(covariance, alpha, self.unit_of_row, model.effects, width)
+            return CountedInference(covariance, self.cutoff, self.unit_of_row, model.effects, width)
         n_columns = ColumnCount(levels, self.unit_of_row, self.unit_of_lost)
         return Inference(
             covariance,
-            self.settings.alpha,
+            self.cutoff,
             n_columns if model.instrument is None else None,
             self.unit_of_row,
             model.rows,
@@ -238,7 +310,7 @@ class PreparedModel:
 
 
 class Question(NamedTuple):
-    """One coefficient to audit. A contrast is a coefficient of a model of its own."""
+    """One coefficient to audit. Any other question is about one in a model of its own."""
 
     prepared: PreparedModel
     column: int
@@ -249,5 +321,8 @@ class Question(NamedTuple):
 
     @property
     def contrast(self) -> Floats | None:
+        """A contrast's weights, or the `Restrictions.rows` of a joint test."""
         model = self.prepared.model
+        if isinstance(model, Restricted) and self.prepared.cutoff.threshold is None:
+            return model.restrictions.rows
         return model.contrast.weights if isinstance(model, Reparametrised) else None

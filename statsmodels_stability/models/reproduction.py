@@ -7,8 +7,12 @@ user's model only if both give the figures that the user saw.
 import math
 from collections.abc import Callable
 
-from ..design.inference.standard_errors import FreshTest, Printed
+import numpy as np
+
+from ..design.inference.cutoff import Printed
+from ..design.inference.standard_errors import FreshTest
 from .fitted import FittedModel
+from .views import Restricted
 
 # The share by which a library's standard error may be off through rounding, and the least margin.
 TOLERANCE = 1e-3
@@ -102,3 +106,35 @@ def doubt_about(estimate: float, own: FreshTest, shown: Printed, steady: Printed
         if 2 * rounding(shown) <= doubt:
             return doubt
     return margin(rounding(shown))
+
+
+def joint_doubt(
+    model: Restricted, column: int, own: Printed, blur: float, shown: Printed, again: Printed
+) -> float:
+    """As `doubt_about` for several restrictions, once their test passes as `check_test`'s would.
+
+    `blur` is NaN if `own` is undefined, and `again` is from a refit that drops nothing.
+    """
+    name = model.names[column]
+    if not (blur < math.inf and own.df > 0):
+        raise ValueError(
+            f"There is no Wald test of {name!r} to audit: the covariance of the restrictions is "
+            "singular or undefined, as with too few clusters, or with a dummy that lies in one. "
+            "Test fewer restrictions, or choose another covariance."
+        )
+    if not (1e-15 * model.condition <= TOLERANCE and abs(again.estimate - own.estimate) < math.inf):
+        raise ValueError(
+            f"The Wald test of {name!r} has lost precision to the scales or near-collinearity of "
+            "the columns. Rescale them or drop the redundant ones, and fit again."
+        )
+    near = (
+        abs(f.estimate - own.estimate) <= TOLERANCE * (own.estimate + 1) for f in (shown, again)
+    )
+    if not (all(near) and shown.df == again.df == own.df):
+        raise ValueError(
+            f"A refit does not reproduce the Wald test of {name!r}. A covariance, scale or "
+            "`df_resid` that was set by hand cannot be redone on other rows. Fit the model again."
+        )
+    fresh = FreshTest(1.0, own.df, 1.0, 1.0, np.zeros(0, dtype=np.intp))
+    steady = again if model.rounding_varies else None
+    return max(doubt_about(own.estimate, fresh, shown, steady), 1e-15 * model.condition)

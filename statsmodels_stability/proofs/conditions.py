@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..design.arrays import Floats, Partition, column_norms, signed_qr
 from ..design.case import Case
+from ..design.controls.span import Span
 from ..design.problem import Problem
 
 
@@ -132,6 +133,45 @@ class Projection:
 
 
 @dataclass(frozen=True, eq=False)
+class Explained:
+    """Some columns explain less than `share` of what the controls leave of `outcome`.
+
+    They and the controls also keep their rank.
+
+    Attributes
+    ----------
+    problem
+        Its controls are the original ones and those columns, with no fixed effects.
+    outcome
+        Of length 1, and orthogonal to `controls`.
+    controls
+        An orthonormal basis of the original ones.
+    """
+
+    problem: Problem
+    outcome: Floats
+    controls: Floats
+    share: float
+    rounding: float
+
+    @classmethod
+    def of(cls, problem: Problem, share: float) -> "Explained | None":
+        """For all of a least-squares problem's regressors. None if its effects are too many."""
+        rounding, problem = problem.rounding, problem.demeaned
+        basis, root = problem.controls.basis, problem.controls.root
+        if not (problem.nests_block or can_project(problem)):
+            return None
+        # Effects that leave whole need no columns, as every variable is already off them.
+        controls = basis.vectors if problem.nests_block else basis.dense_vectors()
+        tested, magnified = _orthonormal(problem.variables[:, 1:])
+        span = Span(np.hstack([controls, tested]) / root[:, None], None, root)
+        if span.basis.rank < span.dense.shape[1]:
+            return None
+        outcome, enlarged = problem.variables[:, 0], replace(problem, controls=span)
+        return cls(enlarged, outcome, controls, share, rounding * magnified)
+
+
+@dataclass(frozen=True, eq=False)
 class RobustTest:
     """One vector of an estimate and its cluster scores stays longer than another.
 
@@ -184,4 +224,4 @@ def _no_factor(k: int, losing: bool) -> list[float]:
     return [0.0]
 
 
-Condition = Determinant | Penalised | Projection | RobustTest
+Condition = Determinant | Penalised | Projection | Explained | RobustTest

@@ -27,6 +27,10 @@ class _Appended:
         text = super().as_html()  # type: ignore[misc]
         return "<br/><br/>\n".join([text, *(section.as_html() for section in self._sections)])
 
+    def _repr_html_(self) -> str:
+        text = super().as_html()  # type: ignore[misc]
+        return "<br/><br/>\n".join([text, *(section._repr_html_() for section in self._sections)])
+
     def as_latex(self, *args: Any, **kwargs: Any) -> str:
         text = super().as_latex(*args, **kwargs)  # type: ignore[misc]
         return "\n\n".join([text, *(section.as_latex() for section in self._sections)])

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-PROVED, FOUND, MUTED = "tab:blue", "tab:red", "0.6"
+PROVED, FOUND, MUTED, UNCONVINCING = "tab:blue", "tab:red", "0.6", "tab:orange"
 
 
 def panels(ax: Any, count: int = 1, height: float = 4.0) -> list[Any]:
@@ -39,7 +39,7 @@ def legend_below(ax: Any, *others: Any) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
-        ncols=2 if len(entries) == 4 else 3,
+        ncols=2 if len(entries) == 4 or max(map(len, entries)) > 29 else 3,
         frameon=False,
         fontsize="small",
     )

@@ -18,15 +18,18 @@ class Scope(NamedTuple):
     protected, protected_groups
         How many units may not be dropped, and their labels if they are a few groups.
     weights
-        A contrast written out, unless its name does that.
+        A contrast or a joint test written out, unless its name does that.
     mistaken_errors
         Whether the test is one that its library is known to compute wrongly.
+    is_joint
+        Whether it is a joint test.
     """
 
     protected: int = 0
     protected_groups: tuple[str, ...] = ()
     weights: str = ""
     mistaken_errors: bool = False
+    is_joint: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +59,9 @@ class Finding:
     upper_method: str | None
     stopped: str
     note: str
+    statistic: float | None = field(default=None, kw_only=True)
+    statistic_after: float | None = field(default=None, kw_only=True)
+    threshold: float | None = field(default=None, kw_only=True)
     _scope: Scope = field(default=Scope(), kw_only=True)
     _strength: Strength | None = field(default=None, kw_only=True)
 
@@ -64,8 +70,32 @@ class Finding:
         return self.lower == self.upper
 
     @property
+    def _is_wald(self) -> bool:
+        """Whether it is about an F statistic."""
+        return self._scope.is_joint or self.threshold is not None
+
+    @property
+    def _gains(self) -> bool:
+        """Whether the test does not reject, and the dropped units are to make it."""
+        if self.threshold is not None:
+            return self.statistic is not None and self.statistic < self.threshold
+        return self.target == "significance" and (self.pvalue or 0) >= self.alpha
+
+    @property
+    def _found(self) -> int | None:
+        """`upper`, unless it only says that dropping the whole sample leaves nothing to fit."""
+        is_all = self.upper == self.nobs > 1 and not self._scope.protected
+        return None if is_all and self.outcome == "unidentified" else self.upper
+
+    @property
+    def _is_impossible(self) -> bool:
+        """Whether it is proved that no set short of the whole sample overturns it."""
+        return self._found is None and self.lower >= self.nobs + bool(self._scope.protected)
+
+    @property
     def _typical(self) -> Typical | None:
-        return typical_count(self._strength, self.target) if self._strength and self.lower else None
+        target = self.target if self.threshold is None else "significance"
+        return typical_count(self._strength, target) if self._strength and self.lower else None
 
     @property
     def typical(self) -> int | None:

@@ -7,11 +7,21 @@ import numpy as np
 
 from ..design.arrays import Floats, Ints, Mask
 from . import wording
-from .canvas import FOUND, MUTED, PROVED, legend_below, panels, plain
+from .canvas import FOUND, MUTED, PROVED, UNCONVINCING, legend_below, panels, plain
 from .finding import Finding
 
 MOST_NAMED = 12
+_SAFE = "proved safe"
 _TYPICAL = "typical of well-behaved data"
+
+
+def _state(record: Finding) -> str:
+    """Of a result that the dropped units are to strengthen."""
+    return "not significant" if record.threshold is None else "weak"
+
+
+def _what_is_proved(record: Finding) -> str:
+    return f"provably still {_state(record)}" if record._gains else _SAFE
 
 
 def _title(record: Finding) -> str:
@@ -20,12 +30,15 @@ def _title(record: Finding) -> str:
 
 
 def intervals(records: Sequence[Finding], ax: Any) -> Any:
-    (ax,) = panels(ax, height=1.8 + 0.35 * len(records))
+    (ax,) = panels(ax, height=2.0 + 0.4 * len(records))
     first, rows = records[0], np.arange(len(records))
     # `lower` itself may overturn, so one fewer is the most that is safe.
     lower = np.array([100 * max(r.lower - 1, 0) / r.nobs for r in records])
-    upper = np.array([np.nan if r.upper is None else 100 * r.upper / r.nobs for r in records])
-    ax.barh(rows, lower, height=0.5, color=PROVED, label="proved safe")
+    upper = np.array([np.nan if r._found is None else 100 * r._found / r.nobs for r in records])
+    kept = np.array([_what_is_proved(record) for record in records])
+    for label in dict.fromkeys(kept):
+        colour = PROVED if label == _SAFE else UNCONVINCING
+        ax.barh(rows[kept == label], lower[kept == label], height=0.5, color=colour, label=label)
     undecided = np.nan_to_num(upper - [100 / r.nobs for r in records], nan=100).clip(0) - lower
     ax.barh(rows, undecided, height=0.5, left=lower, color="0.85", label="undecided")
     ax.plot(upper, rows, "D", color=FOUND, label="overturned")
@@ -38,11 +51,11 @@ def intervals(records: Sequence[Finding], ax: Any) -> Any:
             median, places + 0.36, xerr=spread, fmt="|", color="black", lw=1, label=_TYPICAL
         )
     ax.use_sticky_edges = False
-    ax.set_yticks(rows, [plain(record.name) for record in records])
+    ax.set_yticks(rows, [plain(r.name) + f"\n({_state(r)})" * r._gains for r in records])
     ax.set(xlim=(0, None), ylim=(len(records) - 0.5, -0.5))
     ax.set(
-        xlabel=f"% of {wording.units(first)} dropped",
-        title=_title(first),
+        xlabel=f"% of {wording.units(first.unit)} dropped",
+        title=_title(min(records, key=lambda record: record._is_wald)),
     )
     legend_below(ax)
     return ax.figure
@@ -51,58 +64,55 @@ def intervals(records: Sequence[Finding], ax: Any) -> Any:
 def path(record: Finding, labels: list[str], counts: Ints, figures: Floats, ax: Any) -> Any:
     """`figures` has each count's estimate and, for a test, half its interval and its p-value.
 
-    `labels` are those of the first units to go."""
+    For a Wald test the first two are F and its critical value. `labels` are those of the first
+    units to go.
+    """
     (ax,) = panels(ax)
     estimates, reach, pvalues = figures.T
+    before, after, quantity = record.estimate, record.estimate_after, "coefficient on"
     if record.lower > 1:
-        ax.axvspan(
-            0,
-            record.lower - 1,
-            color="tab:green",
-            alpha=0.12,
-            lw=0,
-            label="proved safe for every set",
+        colour = UNCONVINCING if record._gains else "tab:green"
+        label = f"{_what_is_proved(record)} for every set"
+        ax.axvspan(0, record.lower - 1, color=colour, alpha=0.12, lw=0, label=label)
+    if record._is_wald:
+        before, after = estimates[0], record.statistic_after
+        quantity = "F for" if record.threshold is None else "first-stage F for"
+        line = "critical value" if record.threshold is None else "threshold"
+        ax.plot(counts, reach, color="black", lw=0.8, label=line)
+    else:
+        ax.axhline(record.value, color="black", lw=0.8)
+    if record.target != "sign" and not record._is_wald:
+        label, band = (
+            f"{100 * (1 - record.alpha):g}% interval",
+            (estimates - reach, estimates + reach),
         )
-    if record.target != "sign":
-        label = f"{100 * (1 - record.alpha):g}% interval"
-        ax.fill_between(
-            counts,
-            estimates - reach,
-            estimates + reach,
-            color=PROVED,
-            alpha=0.18,
-            lw=0,
-            label=label,
-        )
-        for end, side in ((0, "left"), (-1, "right")):
-            if np.isfinite(pvalues[end]):
-                text, place = f"p = {pvalues[end]:.3g}", (counts[end], estimates[end])
-                ax.annotate(text, place, (0, 9), textcoords="offset points", ha=side)
-    ax.axhline(record.value, color="black", lw=0.8)
-    ax.plot(
-        counts,
-        estimates,
-        ".-" if len(counts) < 60 else "-",
-        color=PROVED,
-        label="along the dropped set",
-    )
+        ax.fill_between(counts, *band, color=PROVED, alpha=0.18, lw=0, label=label)
+    for end, side in ((0, "left"), (-1, "right")):
+        if np.isfinite(pvalues[end]) and record.threshold is None:
+            text, place = f"p = {pvalues[end]:.3g}", (counts[end], estimates[end])
+            ax.annotate(text, place, (0, 9), textcoords="offset points", ha=side)
+    style = ".-" if len(counts) < 60 else "-"
+    ax.plot(counts, estimates, style, color=PROVED, label="along the dropped set")
     if record.outcome == "unidentified":
         ax.axvline(counts[-1], color=FOUND, ls="--", label="unidentified")
     else:
-        ax.plot(counts[-1], record.estimate_after, "D", color=FOUND, label="overturned")
+        ax.plot(counts[-1], after, "D", color=FOUND, label="overturned")
+    ax.margins(y=0.1)
     if ends := record.typical_range:
         strip = {"transform": ax.get_xaxis_transform(), "color": "black", "lw": 1}
         ax.plot([ends[0], record.typical, ends[1]], [0.03] * 3, "|-", label=_TYPICAL, **strip)
     if counts[-1] <= MOST_NAMED:
         # Names lean away from the path, into the corner that it leaves empty.
-        up = -1 if (record.estimate_after or 0) > record.estimate else 1
+        up = -1 if (after or 0) > before else 1
         slant = {"rotation": 45 * up, "rotation_mode": "anchor", "va": "center"}
         ax.set_xlim(right=max(1.25 * counts[-1] + 0.3, ax.get_xlim()[1]))
         for count, estimate in zip(counts[1:], estimates[1:], strict=True):
             if np.isfinite(estimate):
                 _name(ax, labels[count - 1], (count, estimate), xytext=(5, 5 * up), **slant)
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=f"{wording.units(record)} dropped", ylabel=f"coefficient on {plain(record.name)}")
+    ax.set(
+        xlabel=f"{wording.units(record.unit)} dropped", ylabel=f"{quantity} {plain(record.name)}"
+    )
     ax.set_title(_title(record))
     legend_below(ax)
     return ax.figure
@@ -114,13 +124,16 @@ def _name(ax: Any, label: str, point: tuple[Any, Any], **place: Any) -> None:
 
 
 def partial_regression(
-    record: Finding,
+    slopes: tuple[float, float],
     points: tuple[Floats, Floats, Floats, Mask],
     names: tuple[str, str],
     named: dict[int, str],
     ax: Any,
 ) -> Any:
-    """`points` has the two residuals, the weights and which are dropped. Some rows are `named`."""
+    """`points` has the two residuals, the weights and which are dropped. Some rows are `named`.
+
+    `slopes` are with and without the dropped rows.
+    """
     x, y, weights, dropped = points
     (ax,) = panels(ax)
     areas, weighted = np.clip(weights / weights.mean(), 0.15, 12), bool(np.ptp(weights))
@@ -142,9 +155,8 @@ def partial_regression(
         side = "left" if inward > 0 else "right"
         _name(ax, label, (x[row], y[row]), xytext=(5 * inward, 2), ha=side, color=FOUND)
     ends = np.array([x.min(), x.max()])
-    ax.plot(ends, record.estimate * ends, color=PROVED, label="slope on the full sample")
-    if record.outcome != "unidentified":
-        slope = record.estimate_after or 0.0
+    ax.plot(ends, slopes[0] * ends, color=PROVED, label="slope on the full sample")
+    if np.isfinite(slope := slopes[1]):
         level = np.average((y - slope * x)[~dropped], weights=weights[~dropped])
         ax.plot(ends, level + slope * ends, "--", color=FOUND, label="slope without the dropped")
     regressor, outcome = (f"{plain(name)}, given the others" for name in names)

@@ -8,13 +8,17 @@ from . import wording
 from .finding import Finding
 from .table import StabilitySummary
 
-_HEADER = ["", "coef", "must drop", "suffices", "share", "coef after", "exact"]
-
 
 def stability_section(
-    records: Sequence[Finding], names: Sequence[str], slim: bool = False, more: Sequence[str] = ()
+    records: Sequence[Finding],
+    names: Sequence[str],
+    slim: bool = False,
+    more: Sequence[str] = (),
+    noun: str = "",
 ) -> StabilitySummary:
-    first, mixed = records[0], len({record.value for record in records}) > 1
+    """`noun` is the user's word for the units."""
+    plain = [record for record in records if not record._is_wald]
+    first, mixed = (plain or records)[0], len({record.value for record in plain}) > 1
     if mixed:
         first = replace(first, value=math.nan)
         names = [
@@ -22,14 +26,18 @@ def stability_section(
             for n, r in zip(map(str, names), records, strict=True)
         ]
     title = f"Finite-Sample Stability: {wording.conclusion(first)}"
-    title += ", dropping groups" if first.unit == "group" else ""
-    rows = [[str(name), *_cells(record)] for name, record in zip(names, records, strict=True)]
-    notes = [_explanation(first, slim)]
-    if any(record.outcome == "unidentified" for record in records):
+    title += f", dropping {wording.units(first.unit, noun)}" * (first.unit == "group")
+    figure, prefix = ("coef", "F = ") if plain else ("F", "")
+    rows = [[str(name), *_cells(r, prefix)] for name, r in zip(names, records, strict=True)]
+    notes = [_explanation(first, slim, figure, noun)]
+    notes += ['A row with "F =" is a joint test.'] * (0 < len(plain) < len(records))
+    if any(r.outcome == "unidentified" and r._found is not None for r in records):
         notes.append(
             '"unidentified": the remaining rows cannot separate this coefficient from the others, '
             "which also counts as overturning it."
         )
+    if any(record._is_impossible for record in records):
+        notes.append('"none": provably, no set short of the whole sample overturns it.')
     notes += _typical_note(records, names)
     scopes = {str(name): record._scope for name, record in zip(names, records, strict=True)}
     notes += (derived := wording.scope_notes(first.unit, scopes))
@@ -41,27 +49,34 @@ def stability_section(
         if own := " ".join(own.split()):
             shared.setdefault(own, []).append(str(name))
     notes += [f"{', '.join(affected)}: {note}" for note, affected in shared.items()]
-    header = _HEADER if first.target == "sign" else [*_HEADER[:-1], "p after", _HEADER[-1]]
+    header = ["", figure, "must drop", "suffices", "share", f"{figure} after"]
+    header += ["p after"] * _has_pvalue(first) + ["exact"]
     return StabilitySummary(title, header, rows, [*notes, *more])
 
 
-def _cells(record: Finding) -> list[str]:
-    def coefficient(value: float | None) -> str:
-        if value is None:
-            return "-"
-        return "unidentified" if math.isnan(value) else wording.estimate(value)
+def _has_pvalue(record: Finding) -> bool:
+    return record.target not in ("sign", "first_stage")
 
-    impossible = record.lower > record.nobs
+
+def _cells(record: Finding, prefix: str) -> list[str]:
+    """`prefix` marks an F statistic among coefficients."""
+
+    def figure(estimate: float | None, statistic: float | None) -> str:
+        if estimate is None:
+            return "-"
+        if record._is_wald:
+            return "unidentified" if statistic is None else prefix + wording.statistic(statistic)
+        return "unidentified" if math.isnan(estimate) else wording.estimate(estimate)
+
+    found, impossible = record._found, record._is_impossible
     pvalue = "-" if record.pvalue_after is None else f"{record.pvalue_after:.4f}"
     return [
-        coefficient(record.estimate),
+        figure(record.estimate, record.statistic),
         "-" if impossible else str(record.lower),
-        "none" if impossible else "not found" if record.upper is None else str(record.upper),
-        "-"
-        if record.upper is None
-        else wording.share(record.upper, record.nobs) + " (f)" * record._is_fragile,
-        coefficient(record.estimate_after),
-        *([] if record.target == "sign" else [pvalue]),
+        "none" if impossible else "not found" if found is None else str(found),
+        "-" if found is None else wording.share(found, record.nobs) + " (f)" * record._is_fragile,
+        "-" if found is None else figure(record.estimate_after, record.statistic_after),
+        *[pvalue] * _has_pvalue(record),
         "yes" if record.exact or impossible else "no",
     ]
 
@@ -75,12 +90,13 @@ def _typical_note(records: Sequence[Finding], names: Sequence[str]) -> list[str]
     return [note] * bool(listed)
 
 
-def _explanation(record: Finding, slim: bool) -> str:
-    question = wording.question(record)
+def _explanation(record: Finding, slim: bool, figure: str, noun: str) -> str:
+    question = wording.question(record, noun)
     if slim:
         return f'{question} At least "must drop" (proved), at most "suffices".'
     return (
         f'{question} It is proved that no set smaller than "must drop" can. A set of "suffices" '
-        f"{wording.units(record)}, that share of the sample, does: refitting without it gives "
-        '"coef after". The answer is exact when the two counts meet.'
+        f"{wording.units(record.unit, noun)}, that share of the sample, does: "
+        f'refitting without it gives "{figure} after". '
+        "The answer is exact when the two counts meet."
     )

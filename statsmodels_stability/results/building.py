@@ -14,6 +14,7 @@ from ..search.ledger import Bounds
 from ..support.refusal import refusing
 from .coefficient_stability import CoefficientStability
 from .range_record import RangeRecord
+from .reported import reported_estimate, reported_outcome
 from .scope import scope_of
 from .small_levels import small_level_notes
 
@@ -63,12 +64,14 @@ def build_record(question: Question, bounds: Bounds) -> CoefficientStability:
     scope = scope_of(prepared, name, question.contrast)
     # An iterative demeaner stops a little short, which is no loss worth a note.
     disputed = not prepared.model.agrees(column, fitted, bounds.estimate, 1e-4)
+    disputed &= not prepared.cutoff.restrictions
     return CoefficientStability(
         name=name,
-        target=settings.target,
+        target=(prepared.whole or prepared).settings.target,
         value=settings.value,
         alpha=settings.alpha,
-        estimate=fitted if agrees else bounds.estimate,
+        threshold=settings.threshold,
+        estimate=reported_estimate(prepared, column, fitted if agrees else bounds.estimate),
         nobs=prepared.n_droppable,
         unit="group" if prepared.grouping else "row",
         lower=min(int(bounds.lower), prepared.n_droppable + 1),
@@ -78,11 +81,13 @@ def build_record(question: Question, bounds: Bounds) -> CoefficientStability:
         weights=None if bounds.kept is None else prepared.row_weights(bounds.kept),
         dropped=None if dropped is None else prepared.labels(dropped),
         dropped_positions=None if dropped is None else prepared.positions(dropped),
-        outcome=verdict.outcome if verdict else None,
+        outcome=verdict and reported_outcome(prepared, verdict.outcome),
         route=verdict.route if verdict else None,
-        estimate_after=verdict.estimate if verdict else None,
+        estimate_after=verdict and reported_estimate(prepared, column, verdict.estimate, dropped),
         pvalue=prepared.pvalue(column) if not math.isnan(bounds.estimate) else None,
         pvalue_after=verdict.pvalue if verdict else None,
+        statistic=prepared.statistic(column) if not math.isnan(bounds.estimate) else None,
+        statistic_after=verdict.statistic if verdict else None,
         lower_method=bounds.lower_method,
         upper_method=bounds.upper_method,
         stopped=bounds.stopped,
@@ -102,11 +107,16 @@ def _notes(
     if math.isnan(bounds.estimate):
         return ["Not identified on the full sample, so there is no conclusion to overturn."]
     notes = []
+    settings, cutoff = prepared.settings, prepared.cutoff
     if (
-        prepared.settings.target == "significance"
-        and (prepared.pvalue(column) or 0) >= prepared.settings.alpha
+        settings.target == "significance"
+        and cutoff.rejects(prepared.printed[column], settings.value) is False
     ):
-        notes.append("Not significant on the full sample, so audited for becoming significant.")
+        notes.append(
+            "Not significant on the full sample, so audited for becoming significant."
+            if cutoff.threshold is None
+            else f"F is below {cutoff.threshold:g} on the full sample, so audited for reaching it."
+        )
     if bounds.lower == 0:
         notes.append(f"The estimate is already at {prepared.settings.value:g}.")
     elif bounds.lower == 1 and bounds.stopped != "exact":
@@ -133,7 +143,7 @@ def _notes(
         notes.append(f"The dropped set acts through the {bounds.verdict.route}.")
     if len(prepared.roles.endogenous) > 1:
         names = ", ".join(prepared.model.names[column] for column in prepared.roles.endogenous)
-        notes.append(f"Treated as endogenous, since `instrument` lacks them: {names}.")
+        notes.append(f"Treated as endogenous, since the instruments lack them: {names}.")
     if disputed is not None:
         notes.append(
             f"{prepared.model.library} reports {disputed:.4g}, so it lost precision to the "

@@ -12,7 +12,6 @@ from ..design.arrays import Floats, Ints
 from ..design.strength import Strength
 from ..models.own_rows import own_rows
 from ..models.prepared import PreparedModel
-from ..models.views import Contrast
 from ..proofs.proof import Proof
 from ..report import plots, wording
 from ..report.finding import Finding, Scope
@@ -31,13 +30,15 @@ class CoefficientStability(Finding):
     Attributes
     ----------
     name : str
-        The coefficient or contrast.
+        The coefficient, contrast or joint test.
     target : str
         The conclusion that was audited.
     value, alpha : float
         The null value, and the level of the test.
+    threshold : float or None
+        For a first stage, the F to cross.
     estimate : float
-        The fitted coefficient; NaN if it is not identified.
+        The fitted coefficient; NaN if it is not identified, and for a joint test.
     nobs : int
         The rows, or groups, that could be dropped. Protected ones, and rows of zero weight, do
         not count.
@@ -51,7 +52,7 @@ class CoefficientStability(Finding):
         Whether `lower == upper`.
     typical : int or None
         The median count that overturns a result of this size and strength in well-behaved data.
-        None under `protect`, and where there is no conclusion to overturn.
+        None under `protect`, for several restrictions, and where there is nothing to overturn.
     typical_range : (int, int) or None
         Its 5th and 95th percentiles. An `upper` below them marks the result as fragile.
     fractional_lower, fractional_upper : float or None
@@ -66,13 +67,16 @@ class CoefficientStability(Finding):
         Their row positions in `model.exog`.
     outcome : str or None
         What dropping them does: "sign" (the estimate reaches or crosses `value`), "unidentified",
-        or the name of the significance target that is met.
+        or the name of the other target that is met.
     route : {"reduced form", "first stage"} or None
         For a just-identified instrumental-variables fit, which of the two changes sign.
     estimate_after : float or None
         The coefficient without them; NaN if it is not identified.
     pvalue, pvalue_after : float or None
-        For the significance targets, the p-value against `value` with and without them.
+        For a test, the p-value against `value` with and without them.
+    statistic, statistic_after : float or None
+        Likewise t, or for a joint test or a first stage F: the Wald statistic over the number of
+        restrictions. None in audits that release 0.2.0 or earlier saved.
     lower_method, upper_method : str or None
         The method that gave each bound.
     stopped : str
@@ -112,6 +116,8 @@ class CoefficientStability(Finding):
         """
         prepared, positions = self._witnessed()
         kept = prepared.subsample(np.unique(prepared.unit_of_row[positions]))
+        if prepared.whole and self._is_wald:
+            return prepared.whole.model.refit(kept).results
         results, columns = prepared.model.refit(kept)
         after, position = self.estimate_after, columns[self._column]
         if after is not None and not math.isnan(after) and position >= 0:
@@ -148,6 +154,7 @@ class CoefficientStability(Finding):
         DataFrame
             For each row or group, protected ones too: the `estimate`, and the `pvalue` against
             `value` under the fit's own covariance. Both are NaN where it is left unidentified.
+            A joint test has its F as `statistic` and no `estimate`, and a first stage has both.
 
         Warns
         -----
@@ -175,16 +182,18 @@ class CoefficientStability(Finding):
         """
         prepared, positions = self._witnessed()
         whole = prepared.whole or prepared
-        audited = (
-            [self._column] if self._contrast is None else np.flatnonzero(self._contrast).tolist()
-        )
+        audited = [self._column]
+        if self._contrast is not None:
+            weights = np.atleast_2d(self._contrast)[:, : len(whole.model.names)]
+            audited = np.flatnonzero(weights.any(axis=0)).tolist()
         return compare_rows(whole.model, positions, audited, whole.roles.excluded, data)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the estimate as the dropped units go, most influential first.
 
         The shaded zone holds the counts at which no set at all can overturn the conclusion. For a
-        test the plot adds the confidence interval, and the p-value at each end.
+        test the plot adds the confidence interval, and the p-value at each end. A joint test or a
+        first stage plots F against its critical value.
 
         Parameters
         ----------
@@ -195,13 +204,16 @@ class CoefficientStability(Finding):
         -------
         matplotlib.figure.Figure
         """
-        from .plot_data import estimate_path  # It ranks units as the searches do.
+        from .plot_data import estimate_path, statistic_path  # It ranks units as the searches do.
 
         prepared, units = self._plottable()
-        gains = self.target == "significant_reversal" or (self.pvalue or 0) >= self.alpha
-        side = math.copysign(gains, (self.estimate_after or 0) - self.value)
-        problem = prepared.problem(self._column)
-        order, counts, figures = estimate_path(problem, units, prepared.inference, side)
+        if self._is_wald:
+            order, counts, figures = statistic_path(prepared, self._column, units)
+        else:
+            gains = self.target == "significant_reversal" or self._gains
+            side = math.copysign(gains, (self.estimate_after or 0) - self.value)
+            problem = prepared.problem(self._column)
+            order, counts, figures = estimate_path(problem, units, prepared.inference, side)
         labels = label_texts(prepared.labels(order[: plots.MOST_NAMED]))
         return plots.path(self, labels, counts, figures, ax)
 
@@ -209,7 +221,8 @@ class CoefficientStability(Finding):
         """Mark the dropped rows in the partial-regression plot.
 
         The axes are in the data's own units, and a marker's area shows any weight. With
-        instruments, the regressor is as fitted by the first stage.
+        instruments, the regressor is as fitted by the first stage. A test of several columns
+        plots their fitted combination.
 
         Parameters
         ----------
@@ -220,21 +233,32 @@ class CoefficientStability(Finding):
         -------
         matplotlib.figure.Figure
         """
-        from .plot_data import added_variable
+        from .plot_data import added_variable, tested_combination
 
         prepared, units = self._plottable()
         problem = prepared.problem(self._column)
+        slopes, subject = (self.estimate, self.estimate_after or 0.0), self.name
+        if self._is_wald:
+            problem = tested_combination(problem, prepared.cutoff.restrictions)
+            slopes = problem.full_fit.estimate, problem.refit(problem.kept(units)).estimate
+            subject = "the tested terms" if self.threshold is None else "the instruments"
         (x, y), root = added_variable(problem), problem.controls.root
         points = x / root, y / root, root**2, problem.per_row(problem.kept(units)) == 0
-        regressor = ("fitted " if problem.instruments is not None else "") + self.name
+        regressor = ("fitted " if problem.instruments is not None else "") + subject
         # Each unit is named at the row with which it pulls the slope hardest.
-        pulls, named = np.abs(x * (y - self.estimate * x)), {}
+        pulls, named = np.abs(x * (y - slopes[0] * x)), {}
         if len(units) <= plots.MOST_NAMED:
             for unit, label in zip(units, label_texts(prepared.labels(units)), strict=True):
                 rows = np.flatnonzero(problem.unit_of_row == unit)
                 named[int(rows[pulls[rows].argmax()])] = label
         names = regressor, prepared.model.outcome_name
-        return plots.partial_regression(self, points, names, named, ax)
+        return plots.partial_regression(
+            slopes if self.outcome != "unidentified" else (slopes[0], math.nan),
+            points,
+            names,
+            named,
+            ax,
+        )
 
     def _plottable(self) -> tuple[PreparedModel, Ints]:
         prepared, positions = self._witnessed()
@@ -259,9 +283,7 @@ class CoefficientStability(Finding):
 
     def _within(self, whole: PreparedModel | None) -> PreparedModel | None:
         """The prepared model that this record is about, given the one that was fitted."""
-        if whole is None or self._contrast is None:
-            return whole
-        return whole.about(Contrast(self.name, self._contrast, self.value), self._column)
+        return whole and whole.asking(self.name, self._column, self._contrast, self.value)
 
     def _given(self, whole: PreparedModel) -> "CoefficientStability":
         """The record with its data, in their labels."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..design.arrays import Floats
-from ..models.contrasts import written
+from ..models.contrasts import written, written_jointly
 from ..models.prepared import PreparedModel
 from ..report.finding import Scope
 from .saving.labels import decode_index, label_texts
@@ -23,6 +23,7 @@ def scope_of(source: PreparedModel | dict[str, Any], name: str, contrast: Floats
         # Only statsmodels' tests are saved without a library's rules.
         mistaken = test.get("cov_type") == "cluster" and "counts_effects" not in test
         mistaken = mistaken and "instruments" in source["fingerprint"]["sums"]
+        mistaken = mistaken and not test.get("first_stage")
     else:
         whole = source.whole or source
         protected = np.flatnonzero([] if whole.protected is None else whole.protected)
@@ -34,13 +35,15 @@ def scope_of(source: PreparedModel | dict[str, Any], name: str, contrast: Floats
         tuple(named) if len(named) <= _MOST_NAMED else (),
         _weights(name, contrast, names),
         mistaken,
+        contrast is not None and contrast.ndim == 2,
     )
 
 
 def _weights(name: str, contrast: Floats | None, names: Sequence[str]) -> str:
     if contrast is None:
         return ""
-    if contrast.shape != (len(names),):
+    is_joint = contrast.ndim == 2 and len(contrast) > 0
+    if contrast.shape[is_joint:] != (len(names) + is_joint,):
         raise ValueError(f"the contrast {name!r} does not have one weight for each coefficient")
-    text = written(contrast, list(names))
+    text = (written_jointly if is_joint else written)(contrast, list(names))
     return "" if "".join(text.split()) == "".join(name.split()) else text

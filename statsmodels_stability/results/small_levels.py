@@ -15,7 +15,7 @@ from ..search.ledger import Bounds
 def small_level_notes(prepared: PreparedModel, bounds: Bounds) -> list[str]:
     if bounds.dropped is None or bounds.upper < max(3 * bounds.lower, 4):
         return []
-    model, unit = prepared.model, "group" if prepared.grouping else "row"
+    model, unit = (prepared.whole or prepared).model, "group" if prepared.grouping else "row"
     units = prepared.unit_of_row[model.rows]
     kept = np.zeros(len(units)) if prepared.protected is None else prepared.protected[units]
     limit = max(3 * bounds.lower, 10)

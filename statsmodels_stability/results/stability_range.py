@@ -1,13 +1,14 @@
 """How far dropping part of the sample can move each estimate."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from ..models.prepared import PreparedModel
 from ..report import range_report
+from ..report.naming import checked_noun, shown_names
 from ..report.table import StabilitySummary
 from ..support.settings import Settings, number
 from ..support.suggestions import suggestion
@@ -62,8 +63,17 @@ class StabilityRange:
         ]
         return pd.DataFrame(rows, [record.name for record in self._records], _COLUMNS)
 
-    def summary(self) -> StabilitySummary:
+    def summary(
+        self, xname: Sequence[str] | Mapping[str, str] | None = None, unit: str | None = None
+    ) -> StabilitySummary:
         """The table of ranges, with its notes.
+
+        Parameters
+        ----------
+        xname : list of str or dict, optional
+            Names to print: one for each coefficient, or a dict that renames some.
+        unit : str, optional
+            What is dropped, in the plural, such as "states".
 
         Returns
         -------
@@ -71,9 +81,10 @@ class StabilityRange:
             Prints as text, and exports to HTML, Markdown, LaTeX and CSV.
         """
         saved = provenance.sentences(self._source) if isinstance(self._source, dict) else []
-        return range_report.section(
-            self.summary_frame(), self.nobs, self.unit, self._scopes, [*self._notes, *saved]
-        )
+        names = dict(zip(self._scopes, shown_names(list(self._scopes), xname), strict=True))
+        scopes = {names[name]: scope for name, scope in self._scopes.items()}
+        frame, notes = self.summary_frame().rename(index=names), [*self._notes, *saved]
+        return range_report.section(frame, self.nobs, self.unit, scopes, notes, checked_noun(unit))
 
     def dropped(self, name: str, end: str, count: int | None = None) -> pd.Index:
         """The rows, or groups, behind a found end.
@@ -225,4 +236,4 @@ class StabilityRange:
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()

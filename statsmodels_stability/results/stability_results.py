@@ -10,10 +10,11 @@ import pandas as pd
 
 from ..models.prepared import PreparedModel
 from ..report import plots
+from ..report.naming import checked_noun, shown_names
 from ..report.section import stability_section
 from ..report.table import StabilitySummary
 from ..support.process import one_thread
-from ..support.settings import Settings, number
+from ..support.settings import USUAL_THRESHOLD, Settings, number
 from ..support.suggestions import suggestion
 from .coefficient_stability import CoefficientStability
 from .saving import file_format, json_file, migration, pickling, provenance
@@ -55,26 +56,26 @@ class StabilityResults(Mapping[str, CoefficientStability]):
     def __len__(self) -> int:
         return len(self._records)
 
-    def summary(self, xname: Sequence[str] | None = None) -> StabilitySummary:
+    def summary(
+        self, xname: Sequence[str] | Mapping[str, str] | None = None, unit: str | None = None
+    ) -> StabilitySummary:
         """The table of bounds, with its notes. Those of a loaded audit say which model to fit.
 
         Parameters
         ----------
-        xname : list of str, optional
-            Names to print, one for each audited coefficient.
+        xname : list of str or dict, optional
+            Names to print: one for each audited coefficient, or a dict that renames some.
+        unit : str, optional
+            What is dropped, in the plural, such as "states".
 
         Returns
         -------
         StabilitySummary
             Prints as text, and exports to HTML, Markdown, LaTeX and CSV.
         """
-        if xname is not None and (isinstance(xname, str) or len(xname) != len(self)):
-            raise ValueError(
-                f"`xname` must list {len(self)} names, one for each audited coefficient."
-            )
         saved = provenance.sentences(self._saved_description or {})
-        names = list(self) if xname is None else xname
-        return stability_section(list(self.values()), names, more=saved)
+        names = shown_names(list(self), xname)
+        return stability_section(list(self.values()), names, more=saved, noun=checked_noun(unit))
 
     def summary_frame(self) -> pd.DataFrame:
         """The records as a data frame.
@@ -82,11 +83,17 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         Returns
         -------
         DataFrame
-            One row a coefficient, with the scalar fields of its record.
+            One row a coefficient, with the scalar fields of its record. Joint tests and first
+            stages add their statistics and p-values.
         """
         columns = {name: [getattr(r, name) for r in self.values()] for name in _FRAME_COLUMNS}
         frame = pd.DataFrame(columns, index=list(self))
         floats = dict.fromkeys(["fractional_lower", "fractional_upper", "estimate_after"], float)
+        if any(record._is_wald for record in self.values()):
+            for name in ("statistic", "statistic_after", "pvalue", "pvalue_after"):
+                frame[name] = pd.Series(
+                    [getattr(r, name) for r in self.values()], list(self), float
+                )
         return frame.astype(floats | ({"upper": "Int64"} if None in columns["upper"] else {}))
 
     def plot(self, ax: Any = None) -> Any:
@@ -212,6 +219,8 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         """Whether this is an audit that those arguments of `finite_sample_stability` ask for."""
         assert self._prepared
         wanted = {"target": "sign", "value": 0.0, "alpha": 0.05, **options}
+        is_stage = wanted["target"] == "first_stage"
+        wanted["threshold"] = wanted.get("threshold", USUAL_THRESHOLD) if is_stage else None
         grouping, groups = self._prepared.grouping, wanted.pop("groups", None)
         same_groups = (
             isinstance(groups, str) and groups == grouping.column if grouping else groups is None
@@ -227,7 +236,13 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         assert prepared
         units = prepared.grouping and prepared.grouping.codes, prepared.protected
         digests = (None if part is None else hash(part.tobytes()) for part in units)
-        return settings.target, settings.value, settings.is_test and settings.alpha, *digests
+        return (
+            settings.target,
+            settings.value,
+            settings.is_test and settings.alpha,
+            settings.threshold,
+            *digests,
+        )
 
     def _joined(self, later: "StabilityResults") -> "StabilityResults":
         """With mixed budgets it answers no table that names one. Ctrl-C displaces no record."""
@@ -240,4 +255,4 @@ class StabilityResults(Mapping[str, CoefficientStability]):
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()

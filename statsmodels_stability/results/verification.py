@@ -12,9 +12,9 @@ from .. import budgets
 from ..design.arrays import Floats, Ints
 from ..design.inference.levels import Levels
 from ..design.problem import Problem
+from ..models.contrasts import passes_for_coefficient
 from ..models.prepared import PreparedModel
 from ..models.rerun_notes import held_as_fitted
-from ..models.views import Contrast
 from ..proofs.allowance import Allowance, TooMuchWork
 from ..proofs.certificate import InvalidCertificate
 from ..proofs.conclusions.base import Conclusion
@@ -26,6 +26,7 @@ from ..proofs.replay import conclusion_of, replay
 from ..report import wording
 from ..report.finding import Scope
 from .coefficient_stability import CoefficientStability
+from .reported import reported_estimate, reported_outcome
 from .saving.labels import label_texts, same_labels
 from .saving.provenance import Match
 
@@ -104,6 +105,8 @@ def verify(
         conclusion = conclusion_about(prepared, record._column) if proof.unprotected else about
         settings = prepared.settings
         claimed = max(1.0, settings.effort) * (1 if settings.gap else budgets.EXACT_EFFORT)
+        is_exhausted = conclusion.is_exhaustive and record.lower <= budgets.EXHAUSTED_UNITS
+        claimed *= budgets.EXHAUSTIVE_EFFORT if is_exhausted else 1
         allowance = Allowance(budgets.verifying_budget(conclusion.problem, min(claimed, effort)))
         try:
             with np.errstate(all="ignore"):
@@ -174,15 +177,23 @@ def question_of(
     _require(column in range(len(names)), "it names another column")
     if contrast is None:
         _require(names[column] == name and value == whole.settings.value, "it names another column")
-        return whole
-    fits = contrast.shape == (len(names),) and np.isfinite(contrast).all() and contrast[column]
-    _require(fits, "its contrast does not fit the model")
-    # Under a coefficient's name it could pass for that coefficient.
+        stageless = whole.settings.threshold is not None and column not in whole.roles.endogenous
+        _require(not stageless, "it has no first stage")
+        return whole.asking(name, column, contrast, value)
+    is_joint = contrast.ndim == 2
+    fits = contrast.shape[is_joint:] == (len(names) + is_joint,) and np.isfinite(contrast).all()
+    target = whole.settings.target
     _require(
-        name not in names or contrast.tolist() == [n == name for n in names],
-        "its contrast has a coefficient's name",
+        target == "significance" and not value if is_joint else target != "first_stage",
+        "its contrast does not fit its target",
     )
-    return whole.about(Contrast(name, contrast, value), column)
+    _require(fits and (is_joint or contrast[column]), "its contrast does not fit the model")
+    _require(
+        not passes_for_coefficient(name, contrast, names), "its contrast has a coefficient's name"
+    )
+    prepared = whole.asking(name, column, contrast, value)
+    _require(getattr(prepared.model, "column", None) == column, "it names another column")
+    return prepared
 
 
 def check_set(prepared: PreparedModel, labels: pd.Index, positions: Ints) -> Ints:
@@ -238,13 +249,26 @@ def _check_witness(
         f"there are {prepared.n_droppable} units, not {record.nobs}",
     )
     fit = conclusion.problem.full_fit
-    check_estimate_is(record.estimate, fit.estimate, conclusion.problem, "estimate")
-    _check_pvalue(record.pvalue, prepared.pvalue(record._column) if fit.identified else None)
+    column, settled = record._column, conclusion.settled()
+    identified = fit.identified and not (settled and settled.outcome == "unidentified")
+    about = (
+        prepared.whole.problem(column)
+        if prepared.whole and record.threshold
+        else conclusion.problem
+    )
+    check_estimate_is(
+        record.estimate, reported_estimate(prepared, column, fit.estimate), about, "estimate"
+    )
+    _check_pvalue(record.pvalue, prepared.pvalue(column) if identified else None)
+    _check_statistic(record.statistic, prepared.statistic(column))
     if record._strength:
         strength = prepared.strength(record._column, conclusion.problem)
         _require(strength and strength.is_close(record._strength), "it has another strength")
     if record.dropped is None or record.dropped_positions is None:
-        _require(record.estimate_after is record.pvalue_after is None, "it has no set")
+        _require(
+            record.estimate_after is record.pvalue_after is record.statistic_after is None,
+            "it has no set",
+        )
         return []
     units = check_set(prepared, record.dropped, record.dropped_positions)
     _require(len(units) == record.upper, f"its positions are not {record.upper} whole units")
@@ -253,10 +277,13 @@ def _check_witness(
     if verdict is None:
         raise NotProved(f"dropping its set of {record.upper} does not overturn the conclusion")
     _require(
-        (verdict.outcome, verdict.route) == (record.outcome, record.route),
+        (reported_outcome(prepared, verdict.outcome), verdict.route)
+        == (record.outcome, record.route),
         "its set has another outcome",
     )
-    check_estimate_is(record.estimate_after, verdict.estimate, conclusion.problem, "estimate_after")
+    after = reported_estimate(prepared, column, verdict.estimate, units)
+    check_estimate_is(record.estimate_after, after, about, "estimate_after")
+    _check_statistic(record.statistic_after, verdict.statistic)
     try:
         _check_pvalue(record.pvalue_after, verdict.pvalue)
     except NotProved:
@@ -288,6 +315,16 @@ def _check_pvalue(claimed: float | None, found: float | None) -> None:
         None not in (claimed, found) and np.isclose(claimed or 0, found or 0, 1e-3)
     )
     _require(close, f"a p-value is {found}, not {claimed}")
+
+
+def _check_statistic(claimed: float | None, found: float | None) -> None:
+    """A file before version 4 has none."""
+    close = claimed is None or (
+        found is not None and math.isclose(claimed, found, rel_tol=1e-3, abs_tol=1e-3)
+    )
+    # Past this size it is rounding over rounding.
+    perfect = min(abs(claimed or 0), abs(found or 0)) > 1e6
+    _require(close or perfect, f"a statistic is {found}, not {claimed}")
 
 
 def _check_fractional(

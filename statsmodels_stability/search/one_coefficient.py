@@ -90,6 +90,9 @@ def _tighten(
         board = Board(ledger, schedule, finder)
         schedule.add(finder.better_witness())
         stopped = schedule.run(limit, board.finished, show)
+        small = ledger.witness.size <= budgets.EXHAUSTED_UNITS
+        if conclusion.is_exhaustive and small and stopped == "effort":
+            stopped = schedule.run(limit * budgets.EXHAUSTIVE_EFFORT, board.finished, show)
         board.finish()
         if conclusion.prerequisite and proved.inherited and effort > 1 and not ledger.closed:
             again = _tighten(conclusion.prerequisite, effort, gap, deadline)[0].consistent()

@@ -15,9 +15,11 @@ from ..proofs.conclusions.error_range import SEPARATE_ERROR
 from ..proofs.conclusions.first_stage_simplex import MOST_INSTRUMENTS
 from ..proofs.conclusions.instrumented import InstrumentedSign
 from ..proofs.conclusions.joint_error import JOINT_ERROR, JointError
+from ..proofs.conclusions.joint_test import JointTest
 from ..proofs.conclusions.significance import Significance
 from ..proofs.conditions import (
     Condition,
+    Explained,
     Penalised,
     Projection,
     RobustTest,
@@ -26,6 +28,7 @@ from ..proofs.conditions import (
 from ..proofs.lemmas.polarisation import project
 from ..proofs.numerator import Numerator
 from .instrumented_guide import KnotChoice, needs_knots, simplex_radius
+from .upper.joint_statistic import joint_objectives
 from .upper.objectives import Minor, Objective, Slope, TwoStage
 from .upper.statistic import Statistic
 
@@ -37,6 +40,8 @@ _CROWDED: tuple[Guide, ...] = (0.9, 1.3), (0.9, 2.0), (0.9, 3.2), (0.9, 5.0)
 def objectives(conclusion: Conclusion) -> list[Objective]:
     """Quantities for the witness search to drive to zero."""
     problem = conclusion.problem
+    if isinstance(conclusion, JointTest):
+        return joint_objectives(conclusion)
     if isinstance(conclusion, Significance):
         sides = [side * problem.direction for side in conclusion.sides] or [0.0]
         return [Statistic(problem, conclusion.inference, side) for side in sides]
@@ -96,6 +101,7 @@ def _horizon(conclusion: Conclusion, upper: int, witness: Ints | None) -> int:
     nonrobust = (
         isinstance(conclusion, Significance) and conclusion.inference.cov_type == "nonrobust"
     )
+    nonrobust |= isinstance(conclusion, JointTest) and conclusion.has_certificates
     if not (nonrobust or _needs_simplex(conclusion, upper)):
         return upper
     problem = conclusion.problem
@@ -130,7 +136,7 @@ def _first_order_terms(condition: Condition) -> Floats:
         fitted_x, fitted_y = (project(condition.instruments, side) for side in (x, y))
         terms = fitted_x * y + fitted_y * x - fitted_x * fitted_y
     else:
-        assert not isinstance(condition, RobustTest)
+        assert not isinstance(condition, RobustTest | Explained)
         terms = condition.left[:, 0] * condition.right[:, 0]
         terms = terms - (condition.penalty**2 if isinstance(condition, Penalised) else 0)
     return condition.problem.per_unit(terms)

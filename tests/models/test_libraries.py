@@ -172,7 +172,7 @@ def test_the_fingerprint_covers_the_effects():
 
 def test_linear_combinations():
     results, weights = CALLS["feols iid"](panel()), np.array([1.0, -2.0])
-    shown = read_model(results, True).printed_for(None, weights)
+    shown = read_model(results, True).figures_on(None).test(weights[None])
     assert shown[:2] == pytest.approx(
         (weights @ results.coef(), np.sqrt(weights @ results._vcov @ weights))
     )

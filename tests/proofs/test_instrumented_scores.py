@@ -11,7 +11,8 @@ from scipy import special
 from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.design.case import Case
 from statsmodels_stability.design.controls.dummies import Design
-from statsmodels_stability.design.inference.standard_errors import Covariance, Inference, Printed
+from statsmodels_stability.design.inference.cutoff import Cutoff, Printed
+from statsmodels_stability.design.inference.standard_errors import Covariance, Inference
 from statsmodels_stability.design.problem import Problem
 from statsmodels_stability.proofs.conclusions.instrumented import InstrumentedSign
 from statsmodels_stability.proofs.conclusions.significance import Significance, SignificantReversal
@@ -65,7 +66,7 @@ class Study:
         )
         clusters = self.clusters[:, None] if self.covariance == "cluster" else None
         covariance = Covariance(self.covariance, True, clusters, True, True, projected)
-        inference = Inference(covariance, 0.05, None, self.units, rows)
+        inference = Inference(covariance, Cutoff(0.05), None, self.units, rows)
         return kind(InstrumentedSign(problem), inference, self.fit, abs(self.ratio()) > 1, doubt)
 
 

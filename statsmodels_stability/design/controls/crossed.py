@@ -122,6 +122,9 @@ class CrossedSpan(Span):
     def _dummies(self) -> Floats:
         return dummies_of(self.network)
 
+    def with_columns(self, columns: Floats) -> Span:
+        return CrossedSpan(np.hstack([self.dense, columns]), self.network, self.root, True)
+
     def with_root(self, root: Floats) -> Span:
         return CrossedSpan(self.dense, self.network, root)
 

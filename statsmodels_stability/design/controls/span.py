@@ -209,6 +209,9 @@ class Span:
         block = self.block and Partition.from_labels(self.block.codes[rows])
         return Span(self.dense[rows], block if block and block.count else None, self.root[rows])
 
+    def with_columns(self, columns: Floats) -> "Span":
+        return Span(np.hstack([self.dense, columns]), self.block, self.root)
+
     def with_root(self, root: Floats) -> "Span":
         return Span(self.dense, self.block, root)
 

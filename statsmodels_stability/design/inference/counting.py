@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Partition, top_sum
 from ..controls.effects import Effects
 from ..problem import Problem
+from .cutoff import Cutoff
 from .shape import Holders, Rules, Shape, Tally
 from .standard_errors import Covariance, Estimates, Inference, Tests
 
@@ -41,12 +42,12 @@ class CountedInference(Inference):
     def __init__(
         self,
         covariance: Covariance,
-        alpha: float,
+        cutoff: Cutoff,
         unit_of_row: Ints,
         codes: Ints | None,
         n_regressors: int,
     ) -> None:
-        super().__init__(covariance, alpha, None, unit_of_row, np.arange(len(unit_of_row)))
+        super().__init__(covariance, cutoff, None, unit_of_row, np.arange(len(unit_of_row)))
         assert covariance.rules is not None
         self.rules: Rules = covariance.rules
         self._units, self._width = Partition(unit_of_row), n_regressors

@@ -1,19 +1,20 @@
 """A coefficient's two-sided test on any subsample, with the corrections that its library applies.
 
-`Inference.tests_from_scores` is the one place that computes a robust variance. Its callers differ
-only in how they come by the scores. A figure that is undefined is NaN, never zero or infinite.
+`Inference.tests_from_scores` computes every coefficient's robust variance. Its callers differ only
+in how they come by the scores. A figure that is undefined is NaN, never zero or infinite.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..arrays import Floats, Ints, Partition, column_norms, ratio, top_sum
 from ..controls.span import NOISE, orthonormalise
 from ..problem import SAFETY, Partialled, Problem
 from ..subsamples.residuals import Residuals
+from .cutoff import Cutoff
 from .levels import ColumnCount
 from .shape import Holders, Rules, Shape
 
@@ -22,22 +23,6 @@ LEVERAGE_POWERS = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2}
 COVARIANCES = ("nonrobust", *LEVERAGE_POWERS, "cluster")
 # A row with less than this share of the estimate's weights, in length, has no influence.
 _NO_INFLUENCE = 1e-10
-
-
-class Printed(NamedTuple):
-    """A library's own figures for a coefficient. `df` is infinite for a normal test."""
-
-    estimate: float
-    error: float
-    df: float
-
-    def pvalue(self, value: float) -> float:
-        """Two-sided, against `value`; NaN if the test failed."""
-        if not (0 <= self.error < math.inf and math.isfinite(self.estimate) and self.df > 0):
-            return math.nan
-        with np.errstate(all="ignore"):
-            t = np.abs(self.estimate - value) / np.float64(self.error)
-        return 2 * float(special.stdtr(self.df, -t) if self.df < math.inf else special.ndtr(-t))
 
 
 class Covariance(NamedTuple):
@@ -167,7 +152,7 @@ class Inference:
     def __init__(
         self,
         covariance: Covariance,
-        alpha: float,
+        cutoff: Cutoff,
         n_columns: ColumnCount | None,
         unit_of_row: Ints,
         live_rows: Ints,
@@ -175,7 +160,7 @@ class Inference:
         self.cov_type, self.use_t, clusters = covariance.kind, covariance.use_t, covariance.clusters
         self._corrected, self._cluster_df = covariance.corrected, covariance.cluster_df
         self.projected = covariance.projected
-        self.alpha, self._n_columns = alpha, n_columns
+        self.cutoff, self._n_columns = cutoff, n_columns
         self.n_rows = len(unit_of_row)
         n_units = int(unit_of_row.max()) + 1
         self.unit_sizes = np.bincount(unit_of_row + 1, minlength=n_units + 1)[1:] * 1.0
@@ -191,9 +176,14 @@ class Inference:
     def critical(self, df: Floats | float) -> Floats:
         """The critical value of |t|; NaN without degrees of freedom."""
         if not self.use_t:
-            return np.where(np.asarray(df) > 0, -special.ndtri(self.alpha / 2), np.nan)
+            return np.where(np.asarray(df) > 0, self._critical_in_the_limit, np.nan)
         distinct, index = np.unique(df, return_inverse=True)
-        return -special.stdtrit(distinct, self.alpha / 2)[index].reshape(np.shape(df))
+        critical = np.where(distinct > 0, self.cutoff.critical(distinct), np.nan)
+        return critical[index].reshape(np.shape(df))
+
+    @cached_property
+    def _critical_in_the_limit(self) -> float:
+        return float(self.cutoff.critical(np.array(math.inf)))
 
     def without(self, sets: Ints) -> Shape:
         """The shape that is left without each of some equal-sized sets."""
@@ -318,6 +308,12 @@ class Inference:
 
     def batch(self, problem: Problem, sets: Ints, rank: Ints) -> Tests:
         """Without each of some sets. Meaningless where the controls turn collinear."""
+        stacked, leverage = self.batch_residuals(problem, sets)
+        fit = estimates(np.einsum("anb,cnb->bac", stacked, stacked), problem.regressors.shape[1])
+        return self.tests(fit, stacked, leverage, self.without(sets), rank)
+
+    def batch_residuals(self, problem: Problem, sets: Ints) -> tuple[Floats, Floats]:
+        """The `residuals` and `leverage` that `tests` takes."""
         controls, variables = problem.controls.basis.dense_vectors(), problem.variables
         kept = np.ones((problem.n_units, len(sets)))
         kept[sets, np.arange(len(sets))[:, None]] = 0.0
@@ -329,12 +325,10 @@ class Inference:
         for column in variables.T:
             fitted = (inverses @ (weights.T @ (controls * column[:, None]))[:, :, None])[:, :, 0]
             residuals.append(weights * (column[:, None] - controls @ fitted.T))
-        stacked = np.array(residuals)
-        fit = estimates(np.einsum("anb,cnb->bac", stacked, stacked), problem.regressors.shape[1])
         leverage: Floats = np.zeros(1)
         if LEVERAGE_POWERS.get(self.cov_type):
             leverage = weights * (outer @ inverses.reshape(len(sets), -1).T)
-        return self.tests(fit, stacked, leverage, self.without(sets), rank)
+        return np.array(residuals), leverage
 
     def alone(self, subsample: Residuals, lenient: bool = False) -> Tests:
         """One test. `lenient` lets a search pass over rows that are fitted almost exactly."""

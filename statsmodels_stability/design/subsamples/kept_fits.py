@@ -12,7 +12,7 @@ from ..problem import Problem
 def has_kept_fits(problem: Problem) -> bool:
     """Whether cells leave whole or each unit lies in one, and the units' Gram matrices fit."""
     block, units = problem.controls.block, problem.units
-    width = problem.width + 2
+    width = problem.width + problem.variables.shape[1]
     if (
         problem.crosses
         or problem.instruments is not None
@@ -34,9 +34,10 @@ def group_fit_work(problem: Problem) -> float:
 
 
 class Fits(NamedTuple):
-    """The influence and the errors, as `combinations` of the columns and `shifts` of the cells.
+    """Each influence and the errors, as `combinations` of the columns and `shifts` of the cells.
 
     `least` is a lower bound on the least eigenvalue of each kept Gram matrix.
+    `dropped_scores` is regressors by dropped rows by sets.
     """
 
     combinations: Floats
@@ -48,11 +49,14 @@ class Fits(NamedTuple):
 
 
 class KeptFits:
-    """Its `columns` are the controls' basis, then `x` and `y`."""
+    """Its `columns` are the controls' basis, then one of the regressors, then `y`."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, basis = problem, problem.controls.basis
-        self.columns = columns = np.hstack([basis.vectors, problem.variables[:, ::-1]])
+        y, regressors = np.hsplit(problem.variables, [1])
+        self._count = regressors.shape[1]
+        regressors = regressors if self._count == 1 else np.linalg.qr(regressors)[0]
+        self.columns = columns = np.hstack([basis.vectors, regressors, y])
         self._gram = columns.T @ columns
         if problem.units:
             self._unit_grams = self.grams(problem.units)
@@ -78,7 +82,9 @@ class KeptFits:
 
     def _without_rows(self, sets: Ints) -> Fits:
         """By the dropped rows' prediction errors, `(I - H)⁻¹` times their residuals."""
-        basis, rows, slope = self._problem.controls.basis, self.columns[sets], self._gram[-1, -2]
+        basis, rows, last = self._problem.controls.basis, self.columns[sets], self._count + 1
+        slopes, on_whole = self._gram[-1, -last:-1], np.eye(last)
+        on_whole[-1, :-1] = -slopes
         design = rows[:, :, :-1]
         room = np.eye(sets.shape[1]) - design @ design.transpose(0, 2, 1)
         means = np.zeros_like(room)
@@ -88,17 +94,18 @@ class KeptFits:
                 :, None, :
             ]
             room -= root[:, :, None] * means
-        residuals = np.stack([rows[:, :, -2], rows[:, :, -1] - slope * rows[:, :, -2]], axis=2)
+        residuals = (rows[:, :, -last:].reshape(-1, last) @ on_whole.T).reshape(*sets.shape, last)
         predicted = np.linalg.solve(room + 1e-15 * np.eye(sets.shape[1]), residuals)
-        combinations = np.zeros((2, len(sets), len(self._gram)))
+        combinations = np.zeros((last, len(sets), len(self._gram)))
         combinations[:, :, :-1] = (predicted.transpose(0, 2, 1) @ design).transpose(1, 0, 2)
-        combinations[:, :, -2:] += np.array([[1.0, 0.0], [-slope, 1.0]])[:, None, :]
-        squares = 1 - slope**2 - (predicted[:, :, 1] * residuals[:, :, 1]).sum(axis=1)
+        combinations[:, :, -last:] += on_whole[:, None, :]
+        squares = 1 - slopes @ slopes - (predicted[:, :, -1] * residuals[:, :, -1]).sum(axis=1)
         shifts, least = (means @ predicted).transpose(2, 0, 1), self._least_eigenvalues(room)
-        return Fits(combinations, shifts, squares, least, predicted.prod(axis=2), 0)
+        scores = predicted[:, :, :-1] * predicted[:, :, -1:]
+        return Fits(combinations, shifts, squares, least, scores.T, 0)
 
     def _without_groups(self, sets: Ints) -> Fits:
-        count, width = len(sets), len(self._gram)
+        count, width, own = len(sets), len(self._gram), self._count
         gram = self._gram.ravel() - self._unit_grams[sets[:, 0]]
         for units in sets.T[1:]:
             gram -= self._unit_grams[units]
@@ -119,13 +126,13 @@ class KeptFits:
                 np.minimum(left / mass, 1).min(axis=1),
                 (gone * shares).sum(axis=1).round(),
             )
-        design, sides = gram[:, :-1, :-1], np.zeros((count, width - 1, 2))
+        design, sides = gram[:, :-1, :-1], np.zeros((count, width - 1, own + 1))
         np.einsum("bii->bi", design)[:] += 1e-15
-        sides[:, -1, 0], sides[:, :, 1] = 1.0, -gram[:, :-1, -1]
-        combinations = np.zeros((2, count, width))
+        sides[:, -own:, :-1], sides[:, :, -1] = np.eye(own), -gram[:, :-1, -1]
+        combinations = np.zeros((own + 1, count, width))
         combinations[:, :, :-1] = np.linalg.solve(design, sides).transpose(2, 0, 1)
-        combinations[1, :, -1] = 1.0
-        squares = np.einsum("bw,bw->b", gram[:, -1], combinations[1])
+        combinations[-1, :, -1] = 1.0
+        squares = np.einsum("bw,bw->b", gram[:, -1], combinations[-1])
         shifts = np.einsum("bjw,cbw->cbj", means, combinations)
         return Fits(
             combinations,

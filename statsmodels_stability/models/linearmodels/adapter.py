@@ -155,6 +155,9 @@ class LinearmodelsFit(AbsorbingFit):
             )
         return covariance(self.options, self.clusters, n_sets, counted, self.has_constant, drops)
 
+    def forget_formula(self) -> None:
+        self.n_exogenous = len(self.names)
+
     def call_library(self, kept: Subsample, quick: bool) -> Any:
         return refit(self, kept.rows)
 

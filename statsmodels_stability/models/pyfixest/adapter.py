@@ -1,6 +1,7 @@
 """A pyfixest fit behind the adapter interface."""
 
 import importlib
+import math
 import re
 from dataclasses import asdict
 from typing import Any
@@ -28,6 +29,7 @@ class PyfixestFit(AbsorbingFit):
     releases = (0, 60), (0, 60)
     pickled = (*AbsorbingFit.pickled, "data", "options", "modules", "demeaner", "clusters")
     modules: dict[str, str] | None = None
+    _has_formula = True
 
     def __init__(self, results: Any, tested: bool) -> None:
         _check_readable(results)
@@ -129,8 +131,26 @@ class PyfixestFit(AbsorbingFit):
         fits = 1 + (self.clusters.max() + 1 if jackknifed and self.clusters is not None else 0)
         return super().refit_work * (fits if self.effects is not None else 1 + fits / 100)
 
+    def wald_extra_df(self, weights: Floats, values: Floats) -> float:
+        """Its test is F only if it is of every coefficient, in order. That counts every level."""
+        if values.any() or not np.array_equal(weights, np.eye(len(self.names))):
+            return math.inf
+        if self.clusters is not None:
+            return 0.0
+        n_sets = 0 if self.effects is None else self.effects.shape[1]
+        uncounted = n_sets and self.options["ssc"]["k_fixef"] == "none"
+        if uncounted or self.options["vcov_kwargs"]:
+            raise ValueError(
+                "With this covariance, pyfixest's F test of all the coefficients has other degrees "
+                "of freedom than its t tests. List them in another order for its chi-squared test."
+            )
+        return -max(n_sets - 1.0, 0.0)
+
+    def forget_formula(self) -> None:
+        self._has_formula = False
+
     def call_library(self, kept: Subsample, quick: bool) -> Any:
-        by_columns = quick or self._emptied_references(kept)
+        by_columns = quick or not self._has_formula or self._emptied_references(kept)
         return (from_columns if by_columns else from_formula)(self, kept.rows)
 
     def _emptied_references(self, kept: Subsample) -> list[str]:

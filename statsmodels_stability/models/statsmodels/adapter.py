@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints
-from ...design.inference.standard_errors import COVARIANCES, Covariance, Printed
+from ...design.inference.cutoff import Printed
+from ...design.inference.standard_errors import COVARIANCES, Covariance
 from ...support.process import silenced
-from ..fitted import FAILED, Refit, Subsample
+from ..fitted import FAILED, Figures, Refit, Subsample
 from ..rerun_notes import emptied_reference, held_as_fitted, lost_columns
 from ..row_wise import is_plain
 from . import reading
@@ -62,8 +62,7 @@ class StatsmodelsFit(StatsmodelsData):
         notes = held_as_fitted([term for term in self.moving(found[0]) if term not in self.held])
         emptied = self.levels and len(self.levels.columns(*kept)) < len(self.names)
         if emptied and not self._can_evaluate(kept):
-            everything = Subsample(np.arange(len(self.endog)), np.ones(len(self.lost), dtype=bool))
-            notes += emptied_reference(terms) * self._can_evaluate(everything)
+            notes += emptied_reference(terms) * self._can_evaluate(self.everything)
         return notes
 
     def _can_evaluate(self, kept: Subsample) -> bool:
@@ -85,26 +84,23 @@ class StatsmodelsFit(StatsmodelsData):
             return [FAILED] * len(self.names)
         return [found[position] for position in positions]
 
-    def printed_for(self, kept: Subsample | None, weights: Floats, quick: bool = True) -> Printed:
-        used: Ints = np.flatnonzero(weights)
-        params, covariance, own, places = self.params, self.covariance_matrix, self.printed, used
+    def figures_on(self, kept: Subsample | None, quick: bool = True) -> Figures | None:
+        if kept is None:
+            if self.covariance_matrix is None:
+                return None
+            places = np.arange(len(self.names))
+            return Figures(self.params, self.covariance_matrix, self.printed[0].df, places)
         try:
             with silenced():
-                if kept is not None:
-                    results, positions = self._refit_for_figures(kept, quick)
-                    params, covariance = (
-                        np.asarray(results.params),
-                        np.asarray(results.cov_params()),
-                    )
-                    own, places = reading.printed(results), positions[used]
-                if covariance is None or (places < 0).any():
-                    return FAILED
-                variance = weights[used] @ covariance[np.ix_(places, places)] @ weights[used]
-                return Printed(
-                    float(weights[used] @ params[places]), float(np.sqrt(variance)), own[0].df
-                )
+                results, positions = self._refit_for_figures(kept, quick)
+                params, covariance = np.asarray(results.params), np.asarray(results.cov_params())
+                return Figures(params, covariance, reading.printed(results)[0].df, positions)
         except (ValueError, ZeroDivisionError):
-            return FAILED
+            return None
+
+    def forget_formula(self) -> None:
+        self.right_side, self.formula, self.expressions = None, {}, []
+        self.dtypes = self.endog.dtype, self.exog.dtype
 
     def _refit_for_figures(self, kept: Subsample, quick: bool) -> Refit:
         # Other contrasts than dummies change with their levels, and so does the rounding.

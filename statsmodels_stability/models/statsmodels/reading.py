@@ -10,7 +10,7 @@ from statsmodels.regression.linear_model import OLS, WLS, RegressionResults
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from ...design.arrays import Floats, Ints
-from ...design.inference.standard_errors import Printed
+from ...design.inference.cutoff import Printed
 from ...support.process import silenced
 
 LAGGED_COVARIANCES = ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum")

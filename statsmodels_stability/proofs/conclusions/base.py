@@ -7,6 +7,7 @@ import numpy as np
 
 from ...design.arrays import Ints, Mask
 from ...design.case import Case
+from ...design.inference.cutoff import Cutoff, Printed
 from ...design.problem import Problem
 from ..certificate import Guide, require
 from ..conditions import Condition
@@ -20,6 +21,15 @@ class Verdict(NamedTuple):
     estimate: float
     route: str | None = None
     pvalue: float | None = None
+    statistic: float | None = None
+
+    @classmethod
+    def of_test(
+        cls, outcome: str, estimate: float, cutoff: Cutoff, shown: Printed, value: float
+    ) -> "Verdict":
+        return cls(
+            outcome, estimate, None, cutoff.pvalue(shown, value), cutoff.statistic(shown, value)
+        )
 
 
 class Conclusion(ABC):
@@ -27,6 +37,8 @@ class Conclusion(ABC):
 
     # Whether `verdict` has the user's library refit, and so costs more than `own_verdict`.
     asks_library = False
+    # Whether a small answer may rest on trying every set, and so needs a larger budget.
+    is_exhaustive = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

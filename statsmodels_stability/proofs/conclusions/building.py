@@ -6,14 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ...design.arrays import Ints
-from ...design.inference.standard_errors import Printed
+from ...design.inference.cutoff import Printed
+from ...design.inference.standard_errors import LEVERAGE_POWERS, Inference
+from ...design.inference.wald import WaldTests
 from ...design.precision import check_precision
 from ...design.problem import Problem
 from ...models.prepared import PreparedModel
-from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test, doubt_about
+from ...models.reproduction import LEAST_DOUBT, check_estimate, check_test, doubt_about, joint_doubt
+from ...models.views import Restricted
 from ...support.refusal import refusing
 from .base import Conclusion
 from .instrumented import InstrumentedSign
+from .joint_test import JointTest
 from .library_test import LibraryTest
 from .refitted import Refitted
 from .sign import Sign
@@ -38,23 +42,21 @@ def conclusion_about(
 def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Conclusion:
     model = prepared.model
     check_precision(problem, model.names[column])
-    estimate = problem.full_fit.estimate
+    if prepared.cutoff.restrictions > 1:
+        return _joint_test(prepared, problem, column)
+    estimate, question = problem.full_fit.estimate, (prepared.settings.target, prepared.cutoff)
     check_estimate(model, column, estimate, lambda: prepared.reprinted(quick=False)[column])
     if not problem.controls.is_factorised:
         is_test = prepared.settings.is_test
         test = _reproduced_by_refit(prepared, problem, column) if is_test else None
-        return Refitted(
-            problem, prepared.settings, _rerun(prepared, column), test, model.refit_work
-        )
+        return Refitted(problem, *question, _rerun(prepared, column), test, model.refit_work)
     sign = sign_of(problem)
     if not prepared.settings.is_test:
         return sign
-    # Under sparse effects, proofs for HC2 and HC3 would miss some of the leverage.
-    uncovered = ("HC2", "HC3") if problem.controls.is_crossed else ()
-    if prepared.inference is None or prepared.inference.cov_type in uncovered:
+    if prepared.inference is None or not _is_covered(problem, prepared.inference):
         shown = _reproduced_by_refit(prepared, problem, column)
         return LibraryTest(
-            sign, prepared.settings, _rerun(prepared, column, quick=False), shown, model.refit_work
+            sign, *question, _rerun(prepared, column, quick=False), shown, model.refit_work
         )
     shown, doubt = prepared.printed[column], LEAST_DOUBT
     if problem.full_fit.identified:
@@ -70,8 +72,30 @@ def _reproduced(prepared: PreparedModel, problem: Problem, column: int) -> Concl
         doubt = doubt_about(estimate, own, shown, steady if prepared.steady_doubt else None)
 
     kind = Significance if prepared.settings.target == "significance" else SignificantReversal
-    significant = shown.pvalue(prepared.settings.value) < prepared.settings.alpha
+    significant = bool(prepared.cutoff.rejects(shown, problem.value))
     return kind(sign, prepared.inference, _rerun(prepared, column), significant, doubt)
+
+
+def _is_covered(problem: Problem, inference: Inference) -> bool:
+    """Under sparse effects, proofs for HC2 and HC3 would miss some of the leverage."""
+    return not (problem.controls.is_crossed and LEVERAGE_POWERS.get(inference.cov_type))
+
+
+def _joint_test(prepared: PreparedModel, problem: Problem, column: int) -> JointTest:
+    model, inference, shown = prepared.model, prepared.inference, prepared.printed[column]
+    assert isinstance(model, Restricted)
+    tests = None
+    if inference and problem.controls.is_factorised and _is_covered(problem, inference):
+        tests = WaldTests(problem, inference)
+    rerun = _rerun(prepared, column, quick=tests is not None)
+    test = JointTest(problem, prepared.cutoff, shown, rerun, model.refit_work, tests)
+    with np.errstate(all="ignore"):
+        found = test.own_figures(np.zeros(0, dtype=np.intp))
+    if found:
+        again = prepared.reprinted(quick=True)[column] if tests else found[0]
+        doubt = joint_doubt(model, column, *found, shown, again)
+        test.doubt, test.condition = max(doubt, 0.0 if tests else test.doubt), model.condition
+    return test
 
 
 def _rerun(prepared: PreparedModel, column: int, quick: bool = True) -> Callable[[Ints], Printed]:

@@ -6,14 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ...design.arrays import Ints, Mask
-from ...design.inference.standard_errors import Printed
-from ...support.settings import Settings
+from ...design.inference.cutoff import Cutoff, Printed
 from .base import Conclusion, Verdict
 from .refitted import Refitted
 from .sign import Sign
 
-# A p-value within this share of the level may fall on either side on another machine.
-_DOUBT = 1e-3
+# Within this share of its critical value, t may fall on either side on another machine.
+_DOUBT = 2e-4
 
 
 class LibraryTest(Refitted):
@@ -22,13 +21,14 @@ class LibraryTest(Refitted):
     def __init__(
         self,
         sign: Sign,
-        settings: Settings,
+        target: str,
+        cutoff: Cutoff,
         rerun: Callable[[Ints], Printed],
         shown: Printed,
         work: float,
     ) -> None:
-        super().__init__(sign.problem, settings, rerun, shown, work)
-        self._sign, self._reverses = sign, settings.target == "significant_reversal"
+        super().__init__(sign.problem, target, cutoff, rerun, shown, work)
+        self._sign, self._reverses = sign, target == "significant_reversal"
 
     @property
     def prerequisite(self) -> Conclusion | None:
@@ -45,18 +45,14 @@ class LibraryTest(Refitted):
         return super().verdict(dropped)
 
     def stands(self, dropped: Ints) -> bool:
-        problem, alpha = self.problem, self.settings.alpha
+        problem = self.problem
         fit = problem.refit(problem.kept(dropped))
         if self._reverses and problem.direction * fit.excess > 1:
             return True
         if not (fit.identified and (shown := self.confirmed(dropped, fit.estimate))):
             return False
-        pvalue = shown.pvalue(problem.value)
-        return (
-            pvalue < alpha * (1 - _DOUBT)
-            if self.falls_unidentified
-            else pvalue > alpha * (1 + _DOUBT)
-        )
+        reach = self.cutoff.reach(shown, problem.value)
+        return reach > 1 + _DOUBT if self.falls_unidentified else reach < 1 - _DOUBT
 
     def clears(self, sets: Ints) -> Mask:
         return np.array([self.stands(dropped) for dropped in sets], dtype=bool)

@@ -33,7 +33,7 @@ def positive_forms(problem: Problem, *forms: tuple[float, float, float]) -> list
     return conditions
 
 
-def _critical_correlation(inference: Inference, df: float) -> float:
+def critical_correlation(inference: Inference, df: float) -> float:
     """The nonrobust test rejects when `|Sxy| / sqrt(Sxx Syy)` exceeds this. It falls with `df`."""
     critical = float(inference.critical(df))
     return critical / math.sqrt(critical**2 + df)
@@ -45,7 +45,7 @@ def stays_significant(
     """The arithmetic mean of `scale Sxx` and `Syy / scale` lies over their geometric mean."""
     if not (fewest_df >= 1 and scale > 0):
         return []
-    least = _critical_correlation(inference, fewest_df) * (1 + doubt)
+    least = critical_correlation(inference, fewest_df) * (1 + doubt)
     return positive_forms(problem, (-least / scale, 1.0, -least * scale)) if least < 1 else []
 
 
@@ -58,6 +58,6 @@ def stays_insignificant(
     """
     taken = max(top_sum(problem.per_unit(column**2), k) for column in problem.variables.T)
     window = min(8.0, 1.02 / max(1 - 1.2 * taken, 1e-3))
-    chord = _critical_correlation(inference, df) * (1 - doubt) / (window**0.5 + window**-0.5)
+    chord = critical_correlation(inference, df) * (1 - doubt) / (window**0.5 + window**-0.5)
     ratios = (window, 0.0, -1.0), (-1.0, 0.0, window)
     return positive_forms(problem, *((chord, -side / 2, chord) for side in sides), *ratios)

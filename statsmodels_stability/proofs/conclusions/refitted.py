@@ -8,9 +8,8 @@ import numpy as np
 from ...design.arrays import Ints, Mask
 from ...design.case import Case
 from ...design.controls.network import MOST_LEVELS
-from ...design.inference.standard_errors import Printed
+from ...design.inference.cutoff import Cutoff, Printed
 from ...design.problem import Problem
-from ...support.settings import Settings
 from ..certificate import Guide
 from ..conditions import Condition
 from .base import Conclusion, Verdict
@@ -25,21 +24,22 @@ class Refitted(Conclusion):
     def __init__(
         self,
         problem: Problem,
-        settings: Settings,
+        target: str,
+        cutoff: Cutoff,
         rerun: Callable[[Ints], Printed],
         shown: Printed | None,
         work: float,
     ) -> None:
         super().__init__(problem)
-        self.settings, self.rerun, self.shown = settings, rerun, shown
+        self.target, self.cutoff, self.rerun, self.shown = target, cutoff, rerun, shown
         self._work = work
-        self.significant = bool(shown and shown.pvalue(problem.value) < settings.alpha)
+        self.significant = bool(shown and cutoff.rejects(shown, problem.value))
 
     def settled(self) -> Verdict | None:
         fit = self.problem.full_fit
         if not fit.identified:
             return Verdict("unidentified", math.nan)
-        at_value = abs(fit.excess) <= 1 and self.settings.target != "significance"
+        at_value = abs(fit.excess) <= 1 and self.target != "significance"
         return Verdict("sign", fit.estimate) if at_value else None
 
     def confirmed(self, dropped: Ints, estimate: float) -> Printed | None:
@@ -49,21 +49,21 @@ class Refitted(Conclusion):
         return shown if abs(shown.estimate - estimate) <= 1e-3 * scale else None
 
     def verdict(self, dropped: Ints) -> Verdict | None:
-        problem, target = self.problem, self.settings.target
+        problem, target = self.problem, self.target
         estimate = problem.refit(problem.kept(dropped)).estimate
         if math.isnan(estimate) or not (shown := self.confirmed(dropped, estimate)):
             return None
-        pvalue = shown.pvalue(problem.value)
+        rejects = self.cutoff.rejects(shown, problem.value)
         crossed = all(
             problem.direction * (b - problem.value) < 0 for b in (estimate, shown.estimate)
         )
         if target == "sign":
             return Verdict(target, estimate) if crossed else None
         if target == "significance" and self.significant:
-            met = pvalue >= self.settings.alpha
+            met = rejects is False
         else:
-            met = pvalue < self.settings.alpha and (crossed or target == "significance")
-        return Verdict(target, estimate, pvalue=pvalue) if met else None
+            met = bool(rejects) and (crossed or target == "significance")
+        return Verdict.of_test(target, estimate, self.cutoff, shown, problem.value) if met else None
 
     def stands(self, dropped: Ints) -> bool:
         return False

@@ -9,12 +9,12 @@ import numpy as np
 from ...design.arrays import Floats, Ints, Mask, column_norms
 from ...design.case import Case
 from ...design.inference.corrections import Corrections
+from ...design.inference.cutoff import Printed
 from ...design.inference.standard_errors import (
     LEVERAGE_POWERS,
     Estimates,
     FreshTest,
     Inference,
-    Printed,
     Tests,
     estimates,
 )
@@ -105,9 +105,10 @@ class Significance(Conclusion):
         reproduced = abs(shown.estimate - own.estimate) <= 1e-3 * error and shown.df == own.df
         if not (reproduced and (perfect or abs(shown.error - own.error) <= 1e-2 * own.error)):
             return None
-        pvalue, alpha = shown.pvalue(problem.value), self.inference.alpha
-        met = pvalue < alpha if self.sides else pvalue >= alpha
-        return Verdict(self.name, fit.estimate, pvalue=pvalue) if met else None
+        cutoff = self.inference.cutoff
+        if cutoff.rejects(shown, problem.value) is not bool(self.sides):
+            return None
+        return Verdict.of_test(self.name, fit.estimate, cutoff, shown, problem.value)
 
     def _refitted(self, dropped: Ints) -> tuple[Fit, FreshTest | None]:
         """The fit, and its test if that could overturn anything. A witness is asked about twice."""

@@ -5,8 +5,7 @@ instruments after partialling out the controls, all under the kept weights.
 
 - For any combination `u` of instruments, `|P p|² >= u' M (2p - u)`. That is a least-squares
   numerator, so it is polarised in turn, into `a` and `b`.
-- With `g = [Z, C]' W q`, `|P q|² = g' G⁻¹ g - g_C' G_C⁻¹ g_C`. The Gram matrices satisfy `G >= B`
-  and `G_C <= I`, so it is at most `g' (B⁻¹ - I_C) g`. The controls nearly cancel in this.
+- `|P q|²` is what the instruments explain of `q`, which `explained` bounds.
 """
 
 from collections.abc import Callable
@@ -15,6 +14,7 @@ import numpy as np
 
 from ...design.arrays import Floats
 from ..conditions import Projection
+from .explained import explained_terms
 from .layout import Layout
 from .polarisation import Loss, Relaxation, halves, inverse_root, project
 
@@ -33,9 +33,8 @@ class Overidentified(Relaxation):
         controls = self.condition.controls
         placed = joint.T @ controls
         whitened = controls @ inverse_root(placed.T @ floor @ placed)
-        variances, axes = np.linalg.eigh(np.linalg.inv(floor) - placed @ placed.T)
         q = halves(self.condition.sides, scale)[1]
-        misfit = per_unit(joint @ (axes * np.sqrt(np.maximum(variances, 0))) * q[:, None])
+        misfit = explained_terms(self.layout, controls, floor, q)
         full = misfit.sum(axis=0)
 
         def loss(shift: Floats) -> Loss:

@@ -35,7 +35,7 @@ from ..certificate import (
     require_positions,
     require_reals,
 )
-from ..conditions import Condition, Penalised, Projection, RobustTest
+from ..conditions import Condition, Determinant, Explained, Penalised, Projection, RobustTest
 from ..lemmas.blocks import Atoms
 from ..lemmas.polarisation import halves
 from ..lemmas.repair import Priced, Repair
@@ -85,7 +85,7 @@ def applies(condition: Condition) -> bool:
     if isinstance(condition, RobustTest):
         own = all(np.array_equal(x, condition.influence) for x in condition.regressor.T)
         return own and not condition.leverage_power
-    return not isinstance(condition, Projection) and condition.left.shape[1] == 1
+    return isinstance(condition, Determinant | Penalised) and condition.left.shape[1] == 1
 
 
 def _negative_product(repair: Repair, left: Floats, right: Floats, scale: float = 1.0) -> Priced:
@@ -161,7 +161,7 @@ class Harm:
     def _pairs(self) -> list[Floats]:
         """`a`, `r` and `y`, or the two sides of a product."""
         condition = self.condition
-        assert not isinstance(condition, Projection)
+        assert not isinstance(condition, Projection | Explained)
         if isinstance(condition, RobustTest):
             sides = np.column_stack([condition.influence, condition.errors, condition.outcome])
         else:

@@ -22,8 +22,9 @@ from ..certificate import (
     require_positions,
     require_reals,
 )
-from ..conditions import Condition, Determinant, Penalised, Projection
+from ..conditions import Condition, Determinant, Explained, Penalised, Projection
 from ..lemmas.blocks import Atoms, worst_split
+from ..lemmas.explained import ExplainedShare
 from ..lemmas.floor import Floor, GramFloor, checked_floor, safe_floor
 from ..lemmas.layout import Layout, can_lay_out, can_write_out, enlarged
 from ..lemmas.majorant import Rest, linearise
@@ -97,6 +98,8 @@ class Quadratic(Certificate):
 def relaxation(condition: Condition, layout: Layout) -> Relaxation:
     if isinstance(condition, Projection):
         return Overidentified(condition, layout)
+    if isinstance(condition, Explained):
+        return ExplainedShare(condition, layout)
     if isinstance(condition, Penalised):
         return PenalisedPolarisation(condition, layout)
     if not (isinstance(condition, Determinant) and condition.is_product):

@@ -2,13 +2,12 @@
 
 import math
 import os
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ...design.strength import Strength
-from ...support.settings import Settings, checked_settings, number
+from ...support.settings import Settings, number
 from ..coefficient_stability import CoefficientStability
 from ..scope import scope_of
 from .json_file import read_document, row_positions, write_document
@@ -39,6 +38,9 @@ _SCALARS: dict[str, tuple[type, ...]] = {
     "note": (str,),
 }
 
+# Those of a test, from version 4.
+_STATISTICS = "statistic", "statistic_after"
+
 Contents = tuple[list[CoefficientStability], Settings, dict[str, Any], int]
 
 
@@ -47,7 +49,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
     document = {
         "format": FORMAT,
         "version": version,
-        "settings": asdict(settings),
+        "settings": settings.saved(),
         "data": data,
         "records": [_encode_record(record) for record in records],
     }
@@ -62,6 +64,11 @@ def _encode_record(record: CoefficientStability) -> dict[str, Any]:
     saved = {name: getattr(record, name) for name in _SCALARS}
     if record._contrast is not None:
         saved |= {"contrast": record._contrast.tolist(), "value": record.value}
+    saved |= {
+        name: own
+        for name in _STATISTICS
+        if (own := getattr(record, name)) is not None and math.isfinite(own)
+    }
     if record._strength:
         saved["strength"] = record._strength._asdict()
     saved |= {"column": record._column, "dropped": None, "dropped_positions": None, "weights": None}
@@ -75,7 +82,7 @@ def _encode_record(record: CoefficientStability) -> dict[str, Any]:
 
 
 def _decode_document(document: dict[str, Any]) -> Contents:
-    settings = checked_settings(*(document["settings"][name] for name in asdict(Settings())))
+    settings = Settings.from_saved(document["settings"])
     data = document["data"]
     n_rows, unit = data["fingerprint"]["rows"], "row" if data["groups"] is None else "group"
     weighted = sum(saved["weights"] is not None for saved in document["records"])
@@ -99,11 +106,18 @@ def _decode_record(
             raise ValueError(f"{value!r:.40} is no value for {name!r}")
     if not (fields["nobs"] > 0 and 0 <= fields["lower"] <= fields["nobs"] + 1):
         raise ValueError(f"it has lower={fields['lower']} and nobs={fields['nobs']}")
+    fields |= {
+        name: number(name, saved[name], math.isfinite, "finite")
+        for name in _STATISTICS
+        if name in saved
+    }
     witnessed, tested = fields["upper"] is not None, fields["pvalue_after"] is not None
     if witnessed != (fields["outcome"] is not None) or (tested and fields["pvalue"] is None):
         raise ValueError("a record lacks its outcome, its set or its p-value")
     for name in ["estimate"] + ["estimate_after"] * (fields["outcome"] is not None):
         fields[name] = math.nan if fields[name] is None else fields[name]
+    if settings.threshold is not None or (contrast is not None and contrast.ndim == 2):
+        _check_has_f(fields)
     dropped = positions = weights = None
     if fields["upper"] is not None:
         dropped, positions = (
@@ -123,6 +137,7 @@ def _decode_record(
         target=settings.target,
         value=number("value", saved.get("value", settings.value), math.isfinite, "finite"),
         alpha=settings.alpha,
+        threshold=settings.threshold,
         unit=unit,
         weights=weights,
         dropped=dropped,
@@ -133,6 +148,13 @@ def _decode_record(
         _strength=_decode_strength(saved["strength"]) if "strength" in saved else None,
         _scope=scope_of(data, fields["name"], contrast),
     )
+
+
+def _check_has_f(fields: dict[str, Any]) -> None:
+    """Its statistics are what the record of a Wald test reports."""
+    for pvalue, statistic in zip(("pvalue", "pvalue_after"), _STATISTICS, strict=True):
+        if (fields[pvalue] is None) == (statistic in fields):
+            raise ValueError(f"a record has only one of {pvalue!r} and {statistic!r}")
 
 
 def _decode_strength(saved: dict[str, Any]) -> Strength:

@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+from ...design.inference.cutoff import Printed
 from ...design.inference.levels import Coding, Factor, Levels, Product
-from ...design.inference.standard_errors import Printed
 from ...models.fitted import FittedModel, Term
 from ...models.grouping import Grouping
 from ...models.libraries import ADAPTERS

@@ -37,7 +37,7 @@ def describe(prepared: PreparedModel) -> dict[str, Any]:
         "versions": {name: getattr(sys.modules[name], "__version__", "") for name in loaded},
         "fingerprint": fingerprint(model),
         "order": describe_order(model, _partitions(model, tested, grouping and grouping.column)),
-        "test": _test(model) if tested else None,
+        "test": _test(model, prepared.settings) if tested else None,
         "groups": groups,
         "protected": None if prepared.protected is None else np.flatnonzero(prepared.protected),
     }
@@ -84,13 +84,14 @@ def sentences(data: dict[str, Any]) -> list[str]:
     ]
 
 
-def _test(model: FittedModel) -> dict[str, Any]:
+def _test(model: FittedModel, settings: Settings) -> dict[str, Any]:
     covariance = model.covariance()
     if covariance is None:  # Each p-value is checked against the library's own.
         return {"cov_type": model.call["covariance"], "clusters": None}
     kind, use_t, clusters, corrected, cluster_df = covariance[:5]
     return {
         **(covariance.rules._asdict() if covariance.rules else {}),
+        **({} if settings.threshold is None else {"first_stage": True}),
         "cov_type": kind.lower(),
         "use_t": use_t,
         "use_correction": corrected,
@@ -164,7 +165,7 @@ def _in_saved_order(
             differences.append(str(error))
             continue
         if settings.is_test:
-            _check_test(_test(model), dict(data["test"]))
+            _check_test(_test(model, settings), dict(data["test"]))
         return model, identical
     unordered = "content" not in (data.get("order") or {}) and "row order" in differences[0]
     hint = (

@@ -2,13 +2,12 @@
 
 import math
 import os
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ...proofs.range_end import End
-from ...support.settings import Settings, checked_settings
+from ...support.settings import Settings
 from ..range_record import RangeRecord
 from ..scope import scope_of
 from .json_file import VERSION, read_document, row_positions, write_document
@@ -30,7 +29,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 def encode(contents: Contents) -> dict[str, Any]:
     records, settings, nobs, data, notes = contents
-    head = {"format": FORMAT, "version": VERSION, "settings": asdict(settings), "nobs": nobs}
+    head = {"format": FORMAT, "version": VERSION, "settings": settings.saved(), "nobs": nobs}
     head |= {"notes": notes} if notes else {}
     return head | {"data": data, "records": list(map(_encode_record, records))}
 
@@ -53,7 +52,7 @@ def _encode_record(record: RangeRecord) -> dict[str, Any]:
 
 
 def decode(document: dict[str, Any]) -> Contents:
-    settings = checked_settings(*(document["settings"][name] for name in asdict(Settings())))
+    settings = Settings.from_saved(document["settings"])
     data, nobs = document["data"], document["nobs"]
     records = [_decode_record(saved, data["fingerprint"]["rows"]) for saved in document["records"]]
     counted = type(nobs) is int and all(0 < record.count <= nobs for record in records)

@@ -144,8 +144,8 @@ class TreeGrowth:
             return self._problem.n_units
         (k, work), growth = trees[-1], 2.0
         if len(trees) > 1:
-            growth = min(max((work / trees[-2][1]) ** (1 / (k - trees[-2][0])), 1.3), 3.0)
-        most = spare * budgets.worth(self._problem) / 4.5
+            growth = min(max((work / trees[-2][1]) ** (1 / (k - trees[-2][0])), 1.3), 2.2)
+        most = spare * budgets.worth(self._problem) / 4
         reach = k + math.floor(math.log(most / work, growth))
         return reach + (reach + 2 == self._ledger.goal)  # An exact answer is worth more.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...design.arrays import Ints, top_sum
 from ...proofs.certificate import InvalidCertificate
-from ...proofs.conditions import Condition, Projection, RobustTest
+from ...proofs.conditions import Condition, Explained, Projection, RobustTest
 from ...proofs.lemmas.layout import NO_ROWS
 from ...proofs.lemmas.repair import Priced
 from ...proofs.lemmas.stages import Stages
@@ -137,7 +137,7 @@ class LeverageSearch(Climb):
         condition = self._condition
         if isinstance(condition, RobustTest):
             return full_margin(condition, 1)
-        assert not isinstance(condition, Projection)
+        assert not isinstance(condition, Projection | Explained)
         return float(condition.left[:, 0] @ condition.right[:, 0])
 
     def _harm(self) -> Generator[float, None, Harm | None]:

@@ -38,7 +38,7 @@ class RefitFinder(Finder):
         self._conclusion, direction = conclusion, conclusion.problem.direction
         # The side of the null value on which the goal lies, and the way to move the estimate.
         self._side, self._way = -direction, -direction
-        if conclusion.settings.target == "significance":
+        if conclusion.target == "significance":
             self._side, self._way = direction, direction * (-1 if conclusion.significant else 1)
 
     def _ranked(self, dropped: Ints) -> tuple[Ints, Floats, float]:
@@ -51,7 +51,9 @@ class RefitFinder(Finder):
 
     def first_witness(self) -> Steps:
         witness, conclusion = self._witness, self._conclusion
-        goal = self._side * 2 * conclusion.shown.error if conclusion.shown else 0.0
+        goal, shown = 0.0, conclusion.shown
+        if shown:
+            goal = self._side * shown.error * float(conclusion.cutoff.critical(np.array(shown.df)))
         dropped, failed = NO_ROWS, 0
         for _ in range(_MOST_ROUNDS):
             (order, gains, distance), failed = self._ranked(dropped), len(dropped)
@@ -78,15 +80,17 @@ class RefitFinder(Finder):
         dropped = NO_ROWS
         while conclusion.prerequisite is None and len(dropped) + 1 < witness.size:
             order = self._ranked(dropped)[0][:_TRIED]
-            trials, pvalues = [np.append(dropped, unit) for unit in order], []
+            trials, reaches = [np.append(dropped, unit) for unit in order], []
             for trial in trials:
-                pvalues.append(conclusion.rerun(trial).pvalue(self._problem.value))
+                reaches.append(
+                    conclusion.cutoff.reach(conclusion.rerun(trial), self._problem.value)
+                )
                 yield conclusion.verdict_work
             if not trials:
                 break
-            best = largest(np.array(pvalues) * (1 if conclusion.significant else -1), 1)[0]
+            best = largest(np.array(reaches) * (-1 if conclusion.significant else 1), 1)[0]
             dropped = trials[best]
-            if (pvalues[best] < conclusion.settings.alpha) != conclusion.significant:
+            if (reaches[best] > 1) != conclusion.significant:
                 yield from self.offer(dropped, "refits")
         for unit in [] if witness.dropped is None else witness.dropped.tolist():
             assert witness.dropped is not None

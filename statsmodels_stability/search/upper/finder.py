@@ -17,7 +17,6 @@ from ..strategy import objectives
 from .local import LocalSearch
 from .objectives import Slope
 from .starts import carrying_sets, crowded_set, degenerate_sets, tilted_sets
-from .statistic import Statistic
 from .sweep import Sweep
 
 
@@ -110,7 +109,7 @@ class Finder:
 
     def _restarts(self) -> Steps:
         witness, searches = self._witness, self._searches
-        is_test = isinstance(searches[0].objective, Statistic)
+        is_test = searches[0].objective.is_test
         yield After(costs.restart_wait(self._problem, 0, is_test))
         size = min(witness.size, self._problem.n_droppable // 2 + 1)
         starts = tilted_sets(self._problem, self._full, size)

@@ -23,6 +23,7 @@ class Objective(ABC):
 
     # Whether `changes` is exact for single rows. Otherwise the best few moves are tried in full.
     exact = True
+    is_test = False
     # The work of `changes`.
     ranking_work: float
 

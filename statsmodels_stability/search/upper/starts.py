@@ -23,6 +23,8 @@ def degenerate_sets(problem: Problem) -> list[Ints]:
     columns = [problem.regressors[:, 0], problem.y - problem.value * problem.regressors[:, 0]]
     if problem.instruments is not None:
         columns += list(problem.instruments.T)
+    else:
+        columns += list(problem.regressors.T[1:])
     block = problem.controls.block
     masks = []
     for column in columns:

@@ -17,7 +17,7 @@ from .. import costs
 from .objectives import Objective
 from .sweep import Sweep
 
-_UNDEFINED = 1e6
+UNDEFINED = 1e6
 _PLAIN = ("HC0", "HC1", "cluster")
 
 
@@ -27,7 +27,7 @@ class Statistic(Objective):
     With `side` 0 it is `|t| - critical`, which falls to zero as significance ends.
     """
 
-    exact = False
+    exact, is_test = False, True
 
     def __init__(self, problem: Problem, inference: Inference, side: float) -> None:
         self._problem, self._inference, self._side = problem, inference, side
@@ -84,8 +84,8 @@ class Statistic(Objective):
     def _distance(self, fit: Estimates, variance: Floats, critical: float) -> Floats:
         t = fit.coefficients[..., 0] / np.sqrt(variance)
         distance = critical - self._side * t if self._side else np.abs(t) - critical
-        distance = np.where(fit.bread[..., 0] > 1e12, _UNDEFINED if self._side else -1.0, distance)
-        return np.where(np.isfinite(distance), distance, _UNDEFINED)
+        distance = np.where(fit.bread[..., 0] > 1e12, UNDEFINED if self._side else -1.0, distance)
+        return np.where(np.isfinite(distance), distance, UNDEFINED)
 
     def _rank(self, sweep: Sweep) -> int:
         return sweep.rank + self._n_regressors
@@ -105,10 +105,10 @@ class Statistic(Objective):
         """`_distance` for one test, without the overhead of arrays."""
         slope, bread, variance, critical = self._plain_test(sweep)
         if bread > 1e12:
-            return _UNDEFINED if self._side else -1.0
+            return UNDEFINED if self._side else -1.0
         t = slope / math.sqrt(variance) if variance > 0 else math.nan
         distance = critical - self._side * t if self._side else abs(t) - critical
-        return distance if math.isfinite(distance) else _UNDEFINED
+        return distance if math.isfinite(distance) else UNDEFINED
 
     def _plain_test(self, sweep: Sweep) -> tuple[float, float, float, float]:
         """For least squares: the slope, its bread, its variance and the critical value."""

@@ -11,7 +11,14 @@ from .... import budgets
 from ....design.arrays import Floats, Ints, Partition, ratio, row_squares
 from ....design.problem import Problem
 from ....proofs.certificate import InvalidCertificate
-from ....proofs.conditions import Condition, Determinant, Penalised, Projection, RobustTest
+from ....proofs.conditions import (
+    Condition,
+    Determinant,
+    Explained,
+    Penalised,
+    Projection,
+    RobustTest,
+)
 from ....proofs.lemmas.floor import MOST_UNITS_FOR_PAIRS, group_leverage, safe_floor
 from ....proofs.lemmas.layout import Layout, can_lay_out, can_write_out, enlarged, rare_directions
 from ....proofs.lemmas.majorant import Rest
@@ -105,7 +112,9 @@ class QuadraticSearch(Climb):
                 self.take_over(other)
 
     def take_over(self, other: Climb) -> None:
-        if isinstance(other, QuadraticSearch) and not isinstance(self._condition, Projection):
+        if isinstance(other, QuadraticSearch) and not isinstance(
+            self._condition, Projection | Explained
+        ):
             self._tuning, self._majorant = other._tuning, other._majorant
             self._layouts = {
                 key: (relaxation(self._condition, polarised.layout), ladder)
@@ -326,7 +335,7 @@ class QuadraticSearch(Climb):
     def _lay_out(
         self, tuning: Tuning, k: int
     ) -> Generator[float, None, tuple[Relaxation, FloorLadder]]:
-        if isinstance(self._condition, Projection):
+        if isinstance(self._condition, Projection | Explained):
             tuning = replace(tuning, rarity=0, sparing=0, damping=0)
         rare = self._rare_count(tuning.rarity, k)
         key = (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ....design.arrays import Floats
+from ....proofs.lemmas.explained import ExplainedShare
 from ....proofs.lemmas.overidentified import Overidentified
 from ....proofs.lemmas.polarisation import (
     PenalisedPolarisation,
@@ -17,6 +18,8 @@ def importance(polarised: Relaxation) -> Floats:
     """Roughly how much each row's controls matter."""
     if isinstance(polarised, Overidentified):
         return halves(polarised.condition.sides, 1.0)[1] ** 2
+    if isinstance(polarised, ExplainedShare):
+        return polarised.condition.outcome**2
     assert isinstance(polarised, Polarisation)
     return polarised.off_cells.sum(axis=1) ** 2
 
@@ -25,6 +28,8 @@ def better_shift(
     polarised: Relaxation, scale: float, shift: Floats, removed: Floats, step: float
 ) -> Floats:
     """A step towards the shift that is best under this removal, and zero where it is."""
+    if not polarised.shift_length:
+        return shift
     removed = polarised.layout.problem.per_row(removed)
     if isinstance(polarised, Overidentified):
         condition, (misfit, _, b) = polarised.condition, polarised.polarised(scale, shift)
