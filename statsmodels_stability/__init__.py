@@ -13,7 +13,7 @@ from .results.stability_results import StabilityResults
 from .results.verification import StabilityVerification
 from .tables import add_stability, stability_info, stability_note, stability_rows
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CoefficientStability",
     "StabilityRange",

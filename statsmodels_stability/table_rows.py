@@ -103,7 +103,7 @@ class Rows:
                 aim = _aim(cells, name, compact)
                 if compact:
                     row = Row(None, aim, "indented", partial(_compact_parts, cells, name, percent))
-                    rows.append(Row(name, f": {aim}", "full", row.parts) if is_sorted else row)
+                    rows.append(Row(name, f", {aim}", "full", row.parts) if is_sorted else row)
                     continue
                 for share, end in [(False, ""), (True, ", percent")][: 1 + bool(percent)]:
                     parts = partial(_full_parts, cells, name, share)

@@ -119,7 +119,7 @@ def joint_doubt(
     if not (blur < math.inf and own.df > 0):
         raise ValueError(
             f"There is no Wald test of {name!r} to audit: the covariance of the restrictions is "
-            "singular or undefined, as with too few clusters, or with a dummy that lies in one. "
+            "not positive definite, as with too few clusters, or a dummy that lies in one. "
             "Test fewer restrictions, or choose another covariance."
         )
     if not (1e-15 * model.condition <= TOLERANCE and abs(again.estimate - own.estimate) < math.inf):

@@ -87,23 +87,23 @@ def path(record: Finding, labels: list[str], counts: Ints, figures: Floats, ax: 
             (estimates - reach, estimates + reach),
         )
         ax.fill_between(counts, *band, color=PROVED, alpha=0.18, lw=0, label=label)
-    for end, side in ((0, "left"), (-1, "right")):
+    # Names lean away from the path, into the corner that it leaves empty.
+    up = -1 if (after or 0) > before else 1
+    for end, side, offset in ((0, "left", 10 * up), (-1, "right", -10 * up)):
         if np.isfinite(pvalues[end]) and record.threshold is None:
             text, place = f"p = {pvalues[end]:.3g}", (counts[end], estimates[end])
-            ax.annotate(text, place, (0, 9), textcoords="offset points", ha=side)
+            ax.annotate(text, place, (0, offset), textcoords="offset points", ha=side, va="center")
     style = ".-" if len(counts) < 60 else "-"
     ax.plot(counts, estimates, style, color=PROVED, label="along the dropped set")
     if record.outcome == "unidentified":
         ax.axvline(counts[-1], color=FOUND, ls="--", label="unidentified")
     else:
         ax.plot(counts[-1], after, "D", color=FOUND, label="overturned")
-    ax.margins(y=0.1)
+    ax.margins(y=0.15)
     if ends := record.typical_range:
         strip = {"transform": ax.get_xaxis_transform(), "color": "black", "lw": 1}
         ax.plot([ends[0], record.typical, ends[1]], [0.03] * 3, "|-", label=_TYPICAL, **strip)
     if counts[-1] <= MOST_NAMED:
-        # Names lean away from the path, into the corner that it leaves empty.
-        up = -1 if (after or 0) > before else 1
         slant = {"rotation": 45 * up, "rotation_mode": "anchor", "va": "center"}
         ax.set_xlim(right=max(1.25 * counts[-1] + 0.3, ax.get_xlim()[1]))
         for count, estimate in zip(counts[1:], estimates[1:], strict=True):
@@ -113,7 +113,7 @@ def path(record: Finding, labels: list[str], counts: Ints, figures: Floats, ax: 
     ax.set(
         xlabel=f"{wording.units(record.unit)} dropped", ylabel=f"{quantity} {plain(record.name)}"
     )
-    ax.set_title(_title(record))
+    ax.set_title(_title(record) + f"\n({_state(record)} on the full sample)" * record._gains)
     legend_below(ax)
     return ax.figure
 

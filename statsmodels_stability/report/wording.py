@@ -101,7 +101,11 @@ def aim(target: str, value: float, alpha: float, threshold: float, short: bool =
         if target == "significance"
         else ("reverse significantly", "no reversal")
     )
-    return words[short] + f" from {value:g}" * bool(value) + f" at {alpha:g}" * (alpha != 0.05)
+    return (
+        words[bool(short)]
+        + f" from {value:g}" * bool(value)
+        + f" at {alpha:g}" * bool(alpha != 0.05)
+    )
 
 
 def statistic(value: float) -> str:

@@ -48,7 +48,7 @@ def test_a_stored_audit_is_used_only_for_the_same_question(results):
     results.finite_sample_stability("x", value=0.3)
     assert cell() == proper != cell(value=0.3)
     results.finite_sample_stability("x", time_limit=1e-9)
-    assert cell() == "1 to 60 (u)"
+    assert cell() == "at least 1"
 
 
 def test_a_mistyped_name_or_table(models):
