@@ -1,8 +1,8 @@
 """What the adapters of libraries that absorb fixed effects have in common."""
 
+import importlib
 import math
 import re
-import sys
 from abc import abstractmethod
 from typing import Any, ClassVar
 
@@ -21,8 +21,9 @@ def comes_from(results: Any, library: str) -> bool:
 
 
 def release_of(library: str) -> tuple[int, ...]:
-    """The first two numbers of a loaded library's version."""
-    return tuple(map(int, re.findall(r"\d+", getattr(sys.modules[library], "__version__", ""))[:2]))
+    """The first two numbers of a library's version. A new worker process has yet to load it."""
+    version = getattr(importlib.import_module(library), "__version__", "")
+    return tuple(map(int, re.findall(r"\d+", version)[:2]))
 
 
 def codes_of(columns: Any) -> Ints | None:

@@ -200,6 +200,10 @@ class FittedModel(ABC):
         """As `Cutoff.extra_df`, for these restrictions."""
         return 0.0
 
+    def wald_remarks(self, weights: Floats, values: Floats) -> list[str]:
+        """Where a rerun of its Wald test may differ from the one that is audited."""
+        return []
+
     def first_stage(self, outcome: int, columns: Ints) -> "FittedModel":
         """The library's least-squares fit of one regressor, with this fit's kind of covariance.
 

@@ -96,6 +96,7 @@ class PreparedModel:
         model = Restricted(self.model, restrictions, self.roles.endogenous)
         with refusing():
             extra_df = self.model.wald_extra_df(weights, values)
+        model.remarks = [*model.remarks, *self.model.wald_remarks(weights, values)]
         cutoff = Cutoff(self.settings.alpha, len(weights), extra_df)
         return Question(
             self._derived(model, replace(self.settings, value=0.0), cutoff), model.column

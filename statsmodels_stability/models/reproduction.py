@@ -119,8 +119,9 @@ def joint_doubt(
     if not (blur < math.inf and own.df > 0):
         raise ValueError(
             f"There is no Wald test of {name!r} to audit: the covariance of the restrictions is "
-            "not positive definite, as with too few clusters, or a dummy that lies in one. "
-            "Test fewer restrictions, or choose another covariance."
+            "not positive definite, or too nearly singular. If there are too few clusters, or a "
+            "dummy lies in one, test fewer restrictions. If the columns differ in size by a factor "
+            "of a million, rescale them."
         )
     if not (1e-15 * model.condition <= TOLERANCE and abs(again.estimate - own.estimate) < math.inf):
         raise ValueError(

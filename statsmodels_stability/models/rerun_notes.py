@@ -9,13 +9,13 @@ from ..design.controls.effects import redundant_columns
 from .fitted import FittedModel
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:4]) + f" and {len(names) - 4:,} more" * (len(names) > 4)
 
 
 def held_as_fitted(terms: Sequence[str]) -> list[str]:
     note = (
-        f"Held as fitted: {_listed(terms)}. A rerun rebuilds any term that depends on other rows, "
+        f"Held as fitted: {listed(terms)}. A rerun rebuilds any term that depends on other rows, "
         "and may then differ; compute it as a column first."
     )
     return [note] if terms else []
@@ -23,7 +23,7 @@ def held_as_fitted(terms: Sequence[str]) -> list[str]:
 
 def emptied_reference(terms: Sequence[str]) -> list[str]:
     return [
-        f"This set empties a level that {_listed(terms)} names, so a rerun raises. Choose another "
+        f"This set empties a level that {listed(terms)} names, so a rerun raises. Choose another "
         "reference level there."
     ]
 
@@ -36,7 +36,7 @@ def lost_columns(model: FittedModel, rows: Ints) -> list[str]:
             before = redundant_columns(matrix, model.effects, np.arange(len(matrix)))
             lost += [names[column] for column in np.setdiff1d(after, before)]
     note = (
-        f"This set leaves {_listed(list(dict.fromkeys(lost)))} empty or collinear. If your rerun "
+        f"This set leaves {listed(list(dict.fromkeys(lost)))} empty or collinear. If your rerun "
         "fails on that, leave out the column, or remove the unused level of a Categorical."
     )
     return [note] if lost else []

@@ -136,7 +136,7 @@ class Projection:
 class Explained:
     """Some columns explain less than `share` of what the controls leave of `outcome`.
 
-    They and the controls also keep their rank.
+    They and the controls also keep more than `floor` of every direction.
 
     Attributes
     ----------
@@ -152,10 +152,11 @@ class Explained:
     outcome: Floats
     controls: Floats
     share: float
+    floor: float
     rounding: float
 
     @classmethod
-    def of(cls, problem: Problem, share: float) -> "Explained | None":
+    def of(cls, problem: Problem, share: float, floor: float) -> "Explained | None":
         """For all of a least-squares problem's regressors. None if its effects are too many."""
         rounding, problem = problem.rounding, problem.demeaned
         basis, root = problem.controls.basis, problem.controls.root
@@ -168,7 +169,7 @@ class Explained:
         if span.basis.rank < span.dense.shape[1]:
             return None
         outcome, enlarged = problem.variables[:, 0], replace(problem, controls=span)
-        return cls(enlarged, outcome, controls, share, rounding * magnified)
+        return cls(enlarged, outcome, controls, share, floor, rounding * magnified)
 
 
 @dataclass(frozen=True, eq=False)

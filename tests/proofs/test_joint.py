@@ -159,3 +159,17 @@ def test_the_critical_value_has_its_level(count, df):
     root = float(cutoff.critical(np.array(df)))
     level = stats.f.sf(root**2 / count, count, df) if df < np.inf else stats.chi2.sf(root**2, count)
     assert level == pytest.approx(0.01) == cutoff.pvalue(Printed(root, 1.0, df), 0.0)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+@pytest.mark.parametrize("rows", [40, 300])
+@pytest.mark.parametrize("effect", [0.0, 3e-6])
+def test_a_set_that_the_library_cannot_invert_is_not_ruled_out(cov_type, rows, effect):
+    income, share, noise = np.random.default_rng(0).normal(size=(3, rows))
+    X = np.column_stack([1e6 * income, np.r_[999, 0.01 * share[1:]], np.ones(rows)])
+    y, both = effect * X[:, 0] + noise, np.eye(2, 3)
+    with pytest.warns(Warning, match="full rank"):
+        sm.OLS(y[1:], X[1:]).fit(cov_type=cov_type).wald_test(both, scalar=True)
+    results = sm.OLS(y, X).fit(cov_type=cov_type)
+    (record,) = finite_sample_stability(results, joint=both, target="significance").values()
+    assert record.lower == 1

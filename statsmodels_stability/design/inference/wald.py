@@ -23,6 +23,10 @@ from ..subsamples.downdates import Downdates
 from .shape import Shape
 from .standard_errors import LEVERAGE_POWERS, Estimates, Inference
 
+# A library inverts the covariance as it stands. It takes a direction for none once the condition
+# number, times the number of restrictions, is a few times this.
+MOST_CONDITION = 1e15
+
 
 class Walds(NamedTuple):
     """Tests on several subsamples.
@@ -32,7 +36,8 @@ class Walds(NamedTuple):
     root
         NaN unless the covariance is positive definite.
     magnified
-        How much it magnifies a relative error in the kept cross-products.
+        How much it magnifies a relative error in the kept cross-products. NaN if a library might
+        take the covariance for singular.
     contrast
         The combination of the coefficients whose t statistic is `root`.
     """
@@ -88,7 +93,17 @@ class WaldTests:
         leverage = basis.leverage() if LEVERAGE_POWERS.get(self.inference.cov_type) else np.zeros(1)
         shape = self.inference.without(np.flatnonzero(kept == 0)[None])
         tests = self.of_rows(variables[None], leverage[None], shape, basis.rank + split - 1)
-        return tests, SAFETY * NOISE * float(cancelled)
+        return self._if_invertible(tests, lengths), SAFETY * NOISE * float(cancelled)
+
+    def _if_invertible(self, tests: Walds, lengths: Floats, skew: float = 1.0) -> Walds:
+        """The variables were divided by `lengths`, and any further change of basis had that `skew`.
+
+        In the basis that was used, `magnified` times the count bounds the condition number.
+        """
+        own = lengths[1 : 1 + self.count]
+        condition = (skew * own.max() / own.min()) ** 2 * self.count * tests.magnified
+        is_clear = self.count * condition < MOST_CONDITION
+        return tests._replace(magnified=np.where(is_clear, tests.magnified, np.nan))
 
     def of_rows(self, variables: Floats, leverage: Floats, shape: Shape, rank: Any) -> Walds:
         """From subsamples by rows by variables, off the controls and zero on dropped rows."""
@@ -188,9 +203,13 @@ class WaldTests:
 
     def updated(self, sets: Ints) -> tuple[Walds, Floats]:
         """The tests without each set, and the relative rounding of their cross-products."""
-        problem, inference, shape = self.problem, self.inference, self.inference.without(sets)
-        if self._by_clusters:
-            return self._from_clusters(sets, shape)
+        route = self._from_clusters if self._by_clusters else self._from_downdates
+        tests, rounding = route(sets, self.inference.without(sets))
+        skew = self._collinearity if self._by_clusters else 1.0
+        return self._if_invertible(tests, self.problem.lengths, skew), rounding
+
+    def _from_downdates(self, sets: Ints, shape: Shape) -> tuple[Walds, Floats]:
+        problem, inference = self.problem, self.inference
         hat = self._downdates.by_hat if self._downdates.needs_hat(sets.shape[1]) else None
         updates = hat.updates(sets) if hat else []
         moments, rounding = hat.moments(updates) if hat else self._downdates.moments(sets)

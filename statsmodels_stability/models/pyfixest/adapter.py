@@ -14,7 +14,7 @@ from ...design.inference.standard_errors import Covariance
 from ...support.process import silenced
 from ..absorbing import AbsorbingFit, codes_of, comes_from, release_of
 from ..fitted import Subsample
-from ..rerun_notes import emptied_reference, lost_columns
+from ..rerun_notes import emptied_reference, listed, lost_columns
 from ..row_wise import formulaic_terms
 from . import first_stage
 from .columns import can_evaluate, check_row_wise, check_scales, raw_columns, used_context
@@ -145,6 +145,17 @@ class PyfixestFit(AbsorbingFit):
                 "of freedom than its t tests. List them in another order for its chi-squared test."
             )
         return -max(n_sets - 1.0, 0.0)
+
+    def wald_remarks(self, weights: Floats, values: Floats) -> list[str]:
+        tested = weights.any(axis=0)
+        is_plain = not values.any() and np.array_equal(weights[:, tested], np.eye(len(weights)))
+        if not is_plain or tested.all() or self.exog[:, ~tested].any(axis=1).mean() > 0.2:
+            return []
+        return [
+            "The test is held to be chi-squared, though pyfixest turns to F if a set empties "
+            f"{listed([self.names[column] for column in np.flatnonzero(~tested)])}. "
+            "Use `distribution='chi2'` in a rerun."
+        ]
 
     def forget_formula(self) -> None:
         self._has_formula = False

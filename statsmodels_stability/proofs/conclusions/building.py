@@ -94,7 +94,7 @@ def _joint_test(prepared: PreparedModel, problem: Problem, column: int) -> Joint
     if found:
         again = prepared.reprinted(quick=True)[column] if tests else found[0]
         doubt = joint_doubt(model, column, *found, shown, again)
-        test.doubt, test.condition = max(doubt, 0.0 if tests else test.doubt), model.condition
+        test.doubt = max(doubt, 0.0 if tests else test.doubt)
     return test
 
 

@@ -9,22 +9,19 @@ import numpy as np
 from ...design.arrays import Floats, Ints, Mask
 from ...design.case import Case
 from ...design.inference.cutoff import Cutoff, Printed
-from ...design.inference.wald import Walds, WaldTests, is_identified
+from ...design.inference.wald import MOST_CONDITION, Walds, WaldTests, is_identified
 from ...design.problem import Partialled, Problem
 from ..certificate import Guide
 from ..conditions import Condition, Determinant, Explained
 from .base import Conclusion, Verdict
 from .nonrobust import critical_correlation, stays_significant
 
-# A library inverts the covariance as it stands, and past 1e15 takes a small direction for none.
-_MOST_PROVED_CONDITION = 1e11
-
 
 class JointTest(Conclusion):
     """The test keeps its verdict. One that rejects also falls if a restriction is unidentified.
 
-    A set that leaves the covariance singular is never ruled out, and is never a witness, since what
-    a library then prints is an accident of rounding.
+    A set that leaves the covariance singular or nearly so is never ruled out, and is never a
+    witness, since what a library then prints is an accident of rounding.
 
     Parameters
     ----------
@@ -35,9 +32,8 @@ class JointTest(Conclusion):
 
     Attributes
     ----------
-    doubt, condition
-        The share of the statistic's root that the library's rounding may change, and the condition
-        number of the covariance that it inverts.
+    doubt
+        The share of the statistic's root that the library's rounding may change.
     """
 
     asks_library = is_exhaustive = True
@@ -55,7 +51,7 @@ class JointTest(Conclusion):
         self.cutoff, self.shown, self.tests = cutoff, shown, tests
         self._rerun, self._work = rerun, work
         self.significant = bool(cutoff.rejects(shown, 0.0))
-        self.doubt, self.condition = 2e-4, 1.0
+        self.doubt = 2e-4
 
     @property
     def falls_unidentified(self) -> bool:
@@ -84,7 +80,7 @@ class JointTest(Conclusion):
         return Printed(float(tests.root[0]), 1.0, df), float(self._blur(tests, rounding, 1e-2)[0])
 
     def _blur(self, tests: Walds, rounding: Floats | float, most: float) -> Floats:
-        share = (rounding + 1e-17 * self.condition) * tests.magnified
+        share = rounding * tests.magnified
         share = np.where((np.asarray(rounding) > 0) & (share < most), share, np.nan)
         return (share + self.doubt) * (tests.root + 1) + share * math.sqrt(len(self.problem.y))
 
@@ -142,8 +138,7 @@ class JointTest(Conclusion):
     @property
     def has_certificates(self) -> bool:
         plain = self.tests and self.tests.inference.cov_type == "nonrobust"
-        steady = self.condition < _MOST_PROVED_CONDITION
-        return bool(plain and steady and self.problem.instruments is None)
+        return bool(plain and self.problem.instruments is None)
 
     def conditions(
         self, horizon: int, guide: Guide = (), case: Case | None = None
@@ -161,7 +156,9 @@ class JointTest(Conclusion):
             mixed = strong[0].rounding * (1 + problem.rounding / index.rounding)
             return [replace(strong[0], rounding=mixed), *apart]
         least = critical_correlation(inference, inference.most_df(rank)) * (1 - self.doubt)
-        condition = Explained.of(problem, least**2) if least > 0 else None
+        skew = np.linalg.cond(problem.variables[:, 1:] * problem.lengths[1:])
+        floor = self.cutoff.restrictions * skew**2 / MOST_CONDITION
+        condition = Explained.of(problem, least**2, floor) if least > 0 else None
         return [condition] if condition else []
 
     @property
@@ -186,14 +183,25 @@ def _index(problem: Problem) -> Problem | None:
 
 
 def _stay_apart(problem: Problem) -> list[Condition]:
-    """That each regressor keeps a part of its own, beside the controls and those before it."""
+    """That each regressor keeps enough of its own for a library to invert the covariance.
+
+    The squared lengths of those parts are the reciprocals of that matrix's diagonal. A condition
+    holds for every vector within its `rounding`, so each part keeps that share of its length.
+    """
     conditions: list[Condition] = []
-    for place in range(problem.regressors.shape[1]):
-        before, column = problem.regressors[:, :place], problem.regressors[:, [place]]
-        span = problem.controls.with_columns(before) if place else problem.controls
+    count, total = problem.regressors.shape[1], np.linalg.norm(problem.lengths[1:])
+    for place in range(count):
+        column, others = (
+            problem.regressors[:, [place]],
+            np.delete(problem.regressors, place, axis=1),
+        )
+        span = problem.controls.with_columns(others)
         own = replace(problem, y=column[:, 0], regressors=column, controls=span)
-        complete = span.is_factorised and span.basis.rank == problem.controls.basis.rank + place
-        if not (complete and np.isfinite(own.lengths).all()):
+        if not (span.is_factorised and own.rank == problem.rank and np.isfinite(own.lengths).all()):
             return []
-        conditions.append(Determinant.of(own, own.variables[:, 1:], own.variables[:, 1:]))
+        share = count * float(total / own.lengths[1]) / math.sqrt(MOST_CONDITION)
+        if not share < 0.1:
+            return []
+        part = Determinant.of(own, own.variables[:, 1:], own.variables[:, 1:])
+        conditions.append(replace(part, rounding=part.rounding + share))
     return conditions

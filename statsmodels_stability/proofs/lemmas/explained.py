@@ -47,5 +47,7 @@ class ExplainedShare(Relaxation):
         vectors = explained_terms(self.layout, self.condition.controls, floor, y, share)
         full, squares = vectors.sum(axis=0), share * self.layout.problem.per_unit(y * y)
         margin = float(squares.sum() - full @ full)
+        if not np.linalg.eigvalsh(floor)[0] > self.condition.floor:
+            margin = -np.inf
         loss = Loss(margin, squares - 2 * vectors @ full, vectors, 4.0, y, y)
         return lambda shift: loss

@@ -113,7 +113,7 @@ class Board:
 
     def reached(self, claim: Claim) -> int:
         """The bound on a claim, counting certificates that are not yet checked."""
-        return max([claim.units, *(search.units for search in self._on[claim])])
+        return max([claim.units] + [search.units for search in self._on[claim]])
 
     @property
     def lower(self) -> int:
@@ -144,7 +144,10 @@ class Board:
         """For work on a claim or the conclusion. A claim gains nothing far beyond the others."""
 
         def bound() -> float:
-            return min(max(self.reached(claim), self.lower), self.foreseen) if claim else self.lower
+            lower = self.lower
+            if claim is None or len(self._on) == 1:
+                return lower
+            return min(max(self.reached(claim), lower), self.foreseen)
 
         return Patience(self.problem, bound, lambda: self.ledger.goal, factor)
 

@@ -33,9 +33,7 @@ class Patience:
         self._budget = budgets.budget(problem, 1, 1)
         self._worth, self._times, self._debt = factor * budgets.worth(problem), 1.0, 0.0
 
-    @property
-    def _left(self) -> float:
-        bound = self._bound()
+    def _left(self, bound: float) -> float:
         gain = math.log(max(bound + 1, self.aim()) / bound)
         gain *= 2 if bound + 1 >= self._goal() else 1  # An exact answer is worth more.
         return self._times * self._worth * max(gain, _LEAST_GAIN) - self._debt
@@ -44,8 +42,8 @@ class Patience:
         self, steps: Steps, judged: Callable[[], bool] = lambda: True
     ) -> Generator[float | After, None, bool]:
         """Take steps, and count those at which it is `judged`. Returns whether they ended."""
-        while self._left > 0:
-            before, counts = self._bound(), judged()
+        while self._left(before := self._bound()) > 0:
+            counts = judged()
             if (step := next(steps, None)) is None:
                 return True
             cost = 0.0 if isinstance(step, After) else counts * step
