@@ -35,7 +35,8 @@ MARKUPS = {
 class Row(NamedTuple):
     """Its label is a coefficient's `name`, if any, and then `rest`.
 
-    `kind` is "full", "heading" or "indented". `parts` gives a model's cell, in one or two parts.
+    `kind` is "full", "heading", "sorted heading" or "indented". `parts` gives a model's cell, in
+    one or two parts.
     """
 
     name: str | None
@@ -45,6 +46,8 @@ class Row(NamedTuple):
 
     def label(self, markup: Markup, shown: str) -> str:
         """`shown` is the name, already in that markup."""
+        if self.kind == "sorted heading":  # It must start with the name and a space.
+            return f"{shown} {markup.heading.format(markup.escaped(self.rest))}"
         pattern = {"heading": markup.heading, "indented": markup.indented}.get(self.kind, "{}")
         return pattern.format(shown * (self.name is not None) + markup.escaped(self.rest))
 
@@ -92,13 +95,14 @@ class Rows:
         """If the table sorts its rows, labels that belong together start alike."""
         rows = []
         for name in self.names:
-            if compact:
-                rest = (
-                    f" ({self._unit} to drop)"
-                    if is_sorted
-                    else f": {self._unit} to drop to overturn"
+            if compact and is_sorted:
+                rows.append(
+                    Row(name, f"({self._unit} to drop)", "sorted heading", lambda model: ())
                 )
-                rows.append(Row(name, rest, "heading", lambda model: ()))
+            elif compact:
+                rows.append(
+                    Row(name, f": {self._unit} to drop to overturn", "heading", lambda model: ())
+                )
             for cells in (cells for cells in self._cells if name in cells.names):
                 aim = _aim(cells, name, compact)
                 if compact:

@@ -49,7 +49,7 @@ def stability_info(
     """
     chosen, rows = _chosen(markup), Rows(params, labels, unit, options)
     if markup == "latex":  # statsmodels escapes these itself, and must not meet them twice.
-        chosen = chosen._replace(escaped=partial(escape.latex, leaving="#$%&>_|"), heading="{}")
+        chosen = chosen._replace(escaped=partial(escape.latex, leaving="#$%&>_|"))
     labelled = rows.labelled(rows.laid_out(percent, compact, is_sorted=True), chosen)
     return {label: partial(row.cell, chosen) for label, row in labelled.items()}
 

@@ -96,3 +96,46 @@ CASES_3 = {
         {"params": "x", "groups": "unit", "effort": 0.05},
     ),
 }
+
+
+def rare_level():
+    """A category of three rows, beside robust errors."""
+    x, noise = np.round(np.random.default_rng(4).normal(size=(2, 300)), 3)
+    exog = np.c_[x, np.arange(300) < 3, np.ones(300)]
+    return sm.OLS(np.round(0.5 * x + noise, 3), exog).fit(cov_type="HC1")
+
+
+def two_large_sets():
+    rng, rows = np.random.default_rng(5), np.arange(7500)
+    x, noise = np.round(rng.normal(size=(2, 7500)), 3)
+    data = pd.DataFrame({"x": x, "y": np.round(0.06 * x + noise, 3), "a": rows % 375})
+    return smf.ols("y ~ x + C(a) + C(b)", data.assign(b=rng.permutation(rows) % 375)).fit()
+
+
+def _joint(tested):
+    return {"joint": tested, "target": "significance", "effort": 0.1}
+
+
+# Those in `fixtures/v4`.
+CASES_4 = {
+    "leverage": (two_large_sets, {"params": "x", "effort": 0.2}),
+    "rare_level": (rare_level, {"params": 0, "target": "significance", "effort": 0.2}),
+    "descending_boxes": (
+        lambda: panel("y ~ x + b + c + d + C(year % 6)"),
+        {"params": "x", "effort": 0.2},
+    ),
+    "joint_rejects": (lambda: panel("y ~ x + b + c"), _joint("x, b")),
+    "joint_accepts": (lambda: panel("y ~ x + b + c"), _joint({"rest": "b, c = 0.01"})),
+    "joint_clustered": (
+        lambda: panel("y ~ x + b + C(unit)", cov_type="cluster"),
+        _joint(["x", "b"]) | {"groups": "unit"},
+    ),
+    "first_stage": (
+        lambda: instrumented(["capital", "year"]),
+        {"target": "first_stage", "threshold": 20},
+    ),
+    "lagged": (
+        lambda: crime("murder ~ single", cov_type="HAC", cov_kwds={"maxlags": 2}),
+        {"target": "significance", "effort": 0.2},
+    ),
+}

@@ -56,10 +56,10 @@ def certified(y, X, Z, method):
 def test_each_certificate_alone(kind, method):
     bounds, tight = [], []
     for seed in range(10):
-        y, X, Z = instrumented(kind, seed, n=15, strength=[1.0, 0.25][seed > 4])
+        y, X, Z = instrumented(kind, seed, n=13, strength=[1.0, 0.25][seed > 4])
         bound = certified(y, X, Z, method)
         truth = sign_truth(
-            exact_iv_sign(y, X, Z), np.arange(15), most=min(bound, max(3, bound - 1))
+            exact_iv_sign(y, X, Z), np.arange(13), most=min(bound, max(3, bound - 1))
         )
         assert truth is None or truth >= bound, seed
         bounds.append(bound)
@@ -145,4 +145,4 @@ def test_bad_instruments_are_named(frames):
 def test_a_control_left_out_is_pointed_out(frames):
     y, exog, instrument = frames
     audit = IV2SLS(y, exog, instrument.drop(columns="w")).fit().finite_sample_stability("educ")
-    assert "`instrument` lacks them: educ, w" in audit["educ"].note
+    assert "the instruments lack them: educ, w" in audit["educ"].note

@@ -117,6 +117,7 @@ def test_an_inflated_bound_and_another_lag_do_not_verify(tmp_path):
     saved = json.loads(path.read_text())
     record = saved["records"][0]
     record |= dict.fromkeys(["upper", "outcome", "estimate_after", "pvalue_after"])
+    del record["statistic_after"]
     record["lower"] = record["proof"]["enumerated"] = record["lower"] + 1
     path.write_text(json.dumps(saved))
     with pytest.raises(ValueError, match="overturns it"):

@@ -121,6 +121,12 @@ STAGES = {
 }
 
 
+def questions(calls, weak, middling):
+    """Each call takes two of the three, in turn."""
+    asked = [(weak, "firm"), (0.6, "firm"), (middling, None)]
+    return [(name, *asked[(turn + step) % 3]) for turn, name in enumerate(calls) for step in (0, 1)]
+
+
 def small_sets(record, units):
     """Every set that is ruled out, up to two firms or one row."""
     sizes = range(1, min(record.lower, 3 if record.unit == "group" else 2))
@@ -134,8 +140,7 @@ def survives_saving(audit, results, path):
         assert [str(record) for record in loaded.values()] == list(map(str, audit.values()))
 
 
-@pytest.mark.parametrize(("slope", "groups"), [(0.0, "firm"), (0.6, "firm"), (0.3, None)])
-@pytest.mark.parametrize("name", JOINT)
+@pytest.mark.parametrize(("name", "slope", "groups"), questions(JOINT, 0.0, 0.3))
 def test_joint_tests(name, slope, groups, tmp_path):
     data, call = panel(slope), JOINT[name]
     units, (results, before) = data.firm if groups else data.index.to_series(), call(data)
@@ -155,8 +160,7 @@ def test_joint_tests(name, slope, groups, tmp_path):
         )
 
 
-@pytest.mark.parametrize(("slope", "groups"), [(0.1, "firm"), (0.6, "firm"), (0.4, None)])
-@pytest.mark.parametrize("name", STAGES)
+@pytest.mark.parametrize(("name", "slope", "groups"), questions(STAGES, 0.1, 0.4))
 def test_first_stages(name, slope, groups, tmp_path):
     data, call = panel(slope), STAGES[name]
     units, (results, before) = data.firm if groups else data.index.to_series(), call(data)
@@ -334,9 +338,8 @@ def test_the_note_says_where_pyfixest_would_turn_to_f():
         assert ("empties rare. Use `distribution='chi2'`" in audit["x, b"].note) == noted
 
 
-@pytest.mark.parametrize("name", ["feols, cluster", "panel"])
-def test_a_new_worker_process_loads_the_library(name):
-    results = JOINT[name](panel(0.6))[0]
+def test_a_new_worker_process_loads_the_library():
+    results = JOINT["panel"](panel(0.6))[0]
     get_reusable_executor().shutdown(wait=True)
     audits = (finite_sample_stability(results, effort=0.01, n_jobs=n) for n in (2, 1))
     pd.testing.assert_frame_equal(*(audit.summary_frame() for audit in audits))

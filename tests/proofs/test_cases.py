@@ -1,7 +1,7 @@
 """Proofs by cases, and the screens that list the sets which a certificate leaves."""
 
 import itertools
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -79,7 +79,7 @@ def test_an_incomplete_or_stretched_tree_proves_nothing(tiny_cases):
     fit, units = clustered(0, True)
     results = fit()
     settings = Settings("significance", alpha=2 * special.ndtr(-0.3 * abs(results.tvalues[0])))
-    record = results.finite_sample_stability(0, **asdict(settings), groups=units)["x1"]
+    record = results.finite_sample_stability(0, **settings.saved(), groups=units)["x1"]
     tree = record._proof.cases
     assert record.lower_method == "cases" and len(tree.steps) > 1
 

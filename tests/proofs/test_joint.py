@@ -171,5 +171,7 @@ def test_a_set_that_the_library_cannot_invert_is_not_ruled_out(cov_type, rows, e
     with pytest.warns(Warning, match="full rank"):
         sm.OLS(y[1:], X[1:]).fit(cov_type=cov_type).wald_test(both, scalar=True)
     results = sm.OLS(y, X).fit(cov_type=cov_type)
-    (record,) = finite_sample_stability(results, joint=both, target="significance").values()
+    (record,) = finite_sample_stability(
+        results, joint=both, target="significance", effort=0.1
+    ).values()
     assert record.lower == 1

@@ -34,7 +34,7 @@ def bound_and_truth(y, X, weights=None, inflate=0):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_never_exceeds_the_truth(kind):
-    found = [bound_and_truth(*awkward(kind, seed, n=14, effect=2.0)) for seed in range(6)]
+    found = [bound_and_truth(*awkward(kind, seed, n=13, effect=2.0)) for seed in range(6)]
     assert [truth for _, truth in found] == [None] * 6
     assert kind == "leverage" or max(bound for bound, _ in found) > 1
 

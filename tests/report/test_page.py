@@ -134,8 +134,9 @@ def test_the_compact_layout(crime):
         ("sign", "1 (2.0%)"),
         ("significance", "1 (2.0%) (g)"),
     ]
-    labels = list(stability_info(["x", "x2"], **COMPACT))
-    assert labels == sorted(labels)  # As `summary_col` will have them.
+    for markup in ("text", "latex"):
+        labels = list(stability_info(["x", "x2"], markup=markup, **COMPACT))
+        assert labels == sorted(labels)  # As `summary_col` will have them.
 
 
 def test_a_list_of_targets_gives_each_its_own_options(crime):

@@ -1,4 +1,4 @@
-"""Pickled audits: those of release 0.1.0, and today's form."""
+"""Pickled audits: those of each release, and today's form."""
 
 import copy
 import json
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from saved_cases import CASES
+from saved_cases import CASES, CASES_2, CASES_4
 
 from statsmodels_stability import StabilityResults
 
@@ -59,6 +59,17 @@ def test_a_pickle_names_no_private_class(name, tmp_path):
         audit.to_json(tmp_path / "audit.json")
         files = [json.loads(path.read_text()) for path in sorted(tmp_path.iterdir())]
         assert files[0] == files[1]
+
+
+@pytest.mark.parametrize(("release", "cases"), [("0.2.0", CASES_2), ("0.3.0", CASES_4)])
+def test_audits_of_later_releases_load_whole(release, cases):
+    """Made with the oldest supported NumPy and pandas. 0.2.0 is commit a793f7e."""
+    for name, (audit, bounds) in pickle.loads(
+        (FIXTURES / "pickles" / f"{release}.pickle").read_bytes()
+    ).items():
+        assert [(record.lower, record.upper) for record in audit.values()] == bounds
+        assert audit.verify(cases[name][0]()).complete and "must drop" in str(audit)
+        assert all(len(record.dropped_data()) >= record.upper for record in audit.values())
 
 
 def test_a_newer_form_is_refused(results):

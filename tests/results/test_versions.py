@@ -1,21 +1,22 @@
-"""Files of format versions 2 and 3 open whole and verify. They are never regenerated."""
+"""Files of format versions 2 to 4 open whole and verify. They are never regenerated."""
 
 import json
 from pathlib import Path
 
 import pytest
-from saved_cases import CASES_2, CASES_3, RANGE_2
+from saved_cases import CASES_2, CASES_3, CASES_4, RANGE_2
 
 from statsmodels_stability import StabilityRange, StabilityResults
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
-CASES = {"v2": CASES_2 | {"range": RANGE_2}, "v3": CASES_3}
+CASES = {"v2": CASES_2 | {"range": RANGE_2}, "v3": CASES_3, "v4": CASES_4 | {"range": RANGE_2}}
 ADDED = {
     "v2": [
         *("two-way cones", "absorbed boxes", "weak-direction cones", "scores", "cases"),
         *("rest", "sparse", "packed", "contrast"),
     ],
     "v3": ["listing", "price"],
+    "v4": ["leverage", "sparse", "content", "strength", "statistic_after", "threshold", "widening"],
 }
 
 

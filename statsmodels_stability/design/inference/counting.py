@@ -88,6 +88,17 @@ class CountedInference(Inference):
                 least = np.minimum(least, levels.sizes[levels.codes] - 1)
         return -self._units.largest(-least)
 
+    @cached_property
+    def _rows_by_level(self) -> Floats | None:
+        """Each unit's rows in each level of every set, if that table is smaller than the data."""
+        if not 0 < self._units.count * self._levels.sum() < self.n_rows:
+            return None
+        cells = (
+            np.bincount(self._units.codes * s.count + s.codes, None, self._units.count * s.count)
+            for s in self._sets
+        )
+        return np.hstack([1.0 * own.reshape(self._units.count, -1) for own in cells])
+
     def without(self, sets: Ints) -> Shape:
         removed = self.unit_sizes[sets].sum(axis=1)
         clusters = [c.holders.count - c.holders.emptied(sets) for c in self.clusterings]
@@ -96,9 +107,12 @@ class CountedInference(Inference):
         cells = levels[self._levels.argmax()].copy() if self._sets else 0 * removed
         nested = np.repeat(self._to_nest[:, None] == 0, len(sets), axis=1)
         shape = Shape(self.n_rows - removed, clusters, None, Tally(levels, nested, cells, sets))
-        reach = self._rows_to_single[sets].min(axis=1, initial=np.inf)
-        reach = np.minimum(reach, self._to_nest[self._to_nest > 0].min(initial=np.inf))
-        unsure, step = np.flatnonzero(removed >= reach), 1 + _CHUNK_ENTRIES // self.n_rows
+        singled = removed >= self._rows_to_single[sets].min(axis=1, initial=np.inf)
+        if self._rows_by_level is not None and singled.any():
+            left = self._rows_by_level.sum(axis=0) - self._rows_by_level[sets[singled]].sum(axis=1)
+            singled[singled] = (left == 1).any(axis=1)
+        nesting = removed >= self._to_nest[self._to_nest > 0].min(initial=np.inf)
+        unsure, step = np.flatnonzero(singled | nesting), 1 + _CHUNK_ENTRIES // self.n_rows
         for start in range(0, len(unsure), step):
             self._recount(shape, unsure[start : start + step])
         return shape

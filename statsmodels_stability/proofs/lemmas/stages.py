@@ -1,5 +1,6 @@
 """What `repair` needs to know of the controls: the leverages of each of its steps."""
 
+import hashlib
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +31,7 @@ class Stages:
         self.rounding = problem.rounding + SAFETY * NOISE * basis.condition
         self.cells = basis.block and Atoms(problem, basis.block)
         self.further: Floats | None = None
+        self._pulls: dict[bytes, Floats] = {}
         if isinstance(basis, CrossedBasis):
             if basis.fitting is None:
                 raise InvalidCertificate("the effects cannot be factorised without those rows")
@@ -148,7 +150,12 @@ class Stages:
         """
         if not self.pull_work:
             return np.inf
-        return self.fitting.lengths_of_sums(z, self._atom_rows) + self._slip(z)
+        key = hashlib.sha1(z.tobytes(), usedforsecurity=False).digest()
+        if (pulls := self._pulls.get(key)) is None:
+            pulls = self.fitting.lengths_of_sums(z, self._atom_rows) + self._slip(z)
+        if len(self._pulls) < 8:  # The first columns come again at every count.
+            self._pulls[key] = pulls
+        return pulls
 
     def dense_pulls(self, z: Floats) -> Floats | float:
         """Likewise for the dense columns, by unit."""
