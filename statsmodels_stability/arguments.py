@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ import numpy as np
 from .design.controls.dummies import constant_columns
 from .models.contrasts import passes_for_coefficient, resolve_contrasts, resolve_joint
 from .models.fitted import FittedModel
-from .models.prepared import PreparedModel, Question
+from .models.prepared import PreparedModel
+from .models.questions import Question, about_contrast, contrast_column, first_stage, jointly
 from .support.refusal import RefusedFit
 from .support.settings import number
 from .support.suggestions import suggestion
+
+_SEPARATE = "Tested on its own. Use `joint=` to test the restrictions together."
 
 
 def check_execution(n_jobs: Any, progress: Any) -> None:
@@ -39,9 +42,12 @@ def chosen_questions(
     columns = [] if (found or tests) and params is None else _chosen_columns(params, model)
     questions = [Question(prepared, column) for column in columns]
     for contrast in found:
-        column = prepared.pivot(contrast)
-        questions.append(Question(prepared.about(contrast, column), column))
-    questions += map(prepared.jointly, tests)
+        column = contrast_column(prepared, contrast)
+        questions.append(Question(about_contrast(prepared, contrast, column), column))
+    if settings.target == "significance" and _looks_joint(contrasts, len(found)):
+        for own, _ in questions[len(columns) :]:
+            own.model.remarks = [*own.model.remarks, _SEPARATE]
+    questions += [jointly(prepared, test) for test in tests]
     if len({question.name for question in questions}) < len(questions):
         raise ValueError(
             "Two of `params`, `contrasts` and `joint` share a name. Name them in a dict."
@@ -54,6 +60,12 @@ def chosen_questions(
     return questions
 
 
+def _looks_joint(contrasts: Any, count: int) -> bool:
+    """Whether several came as one matrix or one text, which `wald_test` would test together."""
+    listed = isinstance(contrasts, list | tuple) and any(isinstance(own, str) for own in contrasts)
+    return count > 1 and not (listed or isinstance(contrasts, Mapping))
+
+
 def _first_stages(params: Any, contrasts: Any, prepared: PreparedModel) -> list[Question]:
     if contrasts is not None:
         raise ValueError("A contrast has no first stage. Name an endogenous regressor in `params`.")
@@ -63,7 +75,7 @@ def _first_stages(params: Any, contrasts: Any, prepared: PreparedModel) -> list[
             "instrumental-variables fit, or choose another `target`."
         )
     columns = endogenous if params is None else _chosen_columns(params, prepared.model)
-    return [Question(prepared.first_stage(column), column) for column in columns]
+    return [Question(first_stage(prepared, column), column) for column in columns]
 
 
 def chosen_counts(drop: Any, nobs: int) -> list[int]:

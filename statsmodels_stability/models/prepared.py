@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,12 @@ from ..design.inference.standard_errors import LEVERAGE_POWERS, Inference
 from ..design.instruments import Roles, assign_roles
 from ..design.problem import Problem
 from ..design.strength import Strength, strength_of
-from ..support.refusal import RefusedFit, refusing
+from ..support.refusal import refusing
 from ..support.settings import Settings
 from .fitted import FittedModel, Subsample
 from .grouping import resolve_groups, units_of_lost_rows
 from .protection import resolve_protection
-from .views import Contrast, Reparametrised, Restricted, Restrictions, pivot_of
+from .views import Restricted
 
 
 class PreparedModel:
@@ -69,12 +69,7 @@ class PreparedModel:
     def n_droppable(self) -> int:
         return self.n_units - (0 if self.protected is None else int(self.protected.sum()))
 
-    def pivot(self, contrast: Contrast) -> int:
-        """The column that stands for a contrast."""
-        self._check_not_normalised(np.flatnonzero(contrast.weights))
-        return pivot_of(contrast.weights, self.roles.endogenous)
-
-    def _check_not_normalised(self, columns: Ints) -> None:
+    def check_not_normalised(self, columns: Ints) -> None:
         model = self.model
         if (
             model.effects is not None
@@ -85,57 +80,8 @@ class PreparedModel:
                 "how they are normalised. Audit another coefficient, or a contrast without it."
             )
 
-    def about(self, contrast: Contrast, column: int) -> "PreparedModel":
-        """The same question about a contrast, which takes the place of `column`."""
-        model = Reparametrised(self.model, contrast, column)
-        return self._derived(model, replace(self.settings, value=contrast.value), self.cutoff)
-
-    def jointly(self, restrictions: Restrictions) -> "Question":
-        weights, values = restrictions.rows[:, :-1], restrictions.rows[:, -1]
-        self._check_not_normalised(np.flatnonzero(weights.any(axis=0)))
-        model = Restricted(self.model, restrictions, self.roles.endogenous)
-        with refusing():
-            extra_df = self.model.wald_extra_df(weights, values)
-        model.remarks = [*model.remarks, *self.model.wald_remarks(weights, values)]
-        cutoff = Cutoff(self.settings.alpha, len(weights), extra_df)
-        return Question(
-            self._derived(model, replace(self.settings, value=0.0), cutoff), model.column
-        )
-
-    def first_stage(self, column: int) -> "PreparedModel":
-        """The test of an endogenous regressor's instruments. The first of them takes its place."""
-        model, width = self.model, len(self.model.names)
-        if column not in self.roles.endogenous:
-            named = ", ".join(repr(model.names[own]) for own in self.roles.endogenous)
-            remedy = f"Choose from {named}." if named else "Give a fit with instruments."
-            raise RefusedFit(
-                f"{model.names[column]!r} is exogenous, so it has no first stage. {remedy}"
-            )
-        first, *later = (width + own for own in self.roles.excluded)
-        columns = [*self._exogenous, *later]
-        columns.insert(column, first)
-        rows = np.eye(len(columns), len(columns) + 1)[[columns.index(c) for c in (first, *later)]]
-        stage = Restricted(
-            model.first_stage(column, np.array(columns)),
-            Restrictions(model.names[column], rows),
-            [],
-        )
-        cutoff = Cutoff(self.settings.alpha, len(rows), 0.0, self.settings.threshold)
-        return self._derived(stage, replace(self.settings, target="significance"), cutoff)
-
-    def asking(
-        self, name: str, column: int, contrast: Floats | None, value: float
-    ) -> "PreparedModel":
-        """The one in which `column` stands for what a record with these fields is about."""
-        if self.settings.target == "first_stage":
-            return self.first_stage(column)
-        if contrast is None:
-            return self
-        if contrast.ndim == 2:
-            return self.jointly(Restrictions(name, contrast)).prepared
-        return self.about(Contrast(name, contrast, value), column)
-
-    def _derived(self, model: FittedModel, settings: Settings, cutoff: Cutoff) -> "PreparedModel":
+    def derived(self, model: FittedModel, settings: Settings, cutoff: Cutoff) -> "PreparedModel":
+        """For a view of the model, with the same units."""
         grouping = self.grouping and self.grouping._replace(lost=self.unit_of_lost)
         prepared = PreparedModel(model, settings, grouping, None, cutoff)
         prepared.protected, prepared.whole = self.protected, self
@@ -195,7 +141,7 @@ class PreparedModel:
         return self._reprinted[quick]
 
     @cached_property
-    def _exogenous(self) -> list[int]:
+    def exogenous(self) -> list[int]:
         return [c for c in range(len(self.model.names)) if c not in self.roles.endogenous]
 
     @cached_property
@@ -215,7 +161,7 @@ class PreparedModel:
 
     @cached_property
     def _in_design(self) -> list[int]:
-        return [column for column in self._exogenous if column not in self._jointly_tested]
+        return [column for column in self.exogenous if column not in self._jointly_tested]
 
     @property
     def _jointly_tested(self) -> list[int]:
@@ -234,7 +180,7 @@ class PreparedModel:
 
     def problem(self, column: int) -> Problem:
         model, (endogenous, excluded) = self.model, self.roles
-        self._check_not_normalised(np.array([column]))
+        self.check_not_normalised(np.array([column]))
         audited = self._jointly_tested or [column]
         regressors = model.exog[:, [*audited, *(c for c in endogenous if c not in audited)]]
         own = self._in_design.index(column) if column in self._in_design else None
@@ -308,22 +254,3 @@ class PreparedModel:
             self.unit_of_row,
             model.rows,
         )
-
-
-class Question(NamedTuple):
-    """One coefficient to audit. Any other question is about one in a model of its own."""
-
-    prepared: PreparedModel
-    column: int
-
-    @property
-    def name(self) -> str:
-        return self.prepared.model.names[self.column]
-
-    @property
-    def contrast(self) -> Floats | None:
-        """A contrast's weights, or the `Restrictions.rows` of a joint test."""
-        model = self.prepared.model
-        if isinstance(model, Restricted) and self.prepared.cutoff.threshold is None:
-            return model.restrictions.rows
-        return model.contrast.weights if isinstance(model, Reparametrised) else None

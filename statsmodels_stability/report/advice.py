@@ -8,7 +8,7 @@ import re
 _ADVICE = re.compile(
     "|".join(
         [
-            r"Use `(protect|distribution)=[^`]*` [^.]*\.",
+            r"Use `(protect|joint|distribution)=[^`]*` [^.]*\.",
             r"With their [\d,]+ \w+ in `protect=`, [^.]*\. The set that was found has [^.]*\.",
             r"A rerun rebuilds any term [^.]*\.",
             r"Choose another reference level there\.",

@@ -1,6 +1,7 @@
 """A table and its notes in LaTeX, laid out to fit the line of a default `article`."""
 
 import re
+import string
 from collections.abc import Sequence
 
 from . import escape
@@ -10,20 +11,17 @@ _LINE, _GAP = 340.0, 8.0
 _SIZES = {r"\normalsize": 5.0, r"\small": 4.63, r"\footnotesize": 4.25, r"\scriptsize": 3.99}
 _NARROWEST_NAMES = 70.0
 _LONGEST_WORD = 40
+_WIDEST = 1.7
+_WIDTHS = {
+    **dict.fromkeys(" .,:()[]iljtfr", 0.7),
+    **dict.fromkeys(string.digits, 1.0),
+    **dict.fromkeys(string.ascii_uppercase + "mw%=-+", _WIDEST),
+}
 
 
 def _width(text: str) -> float:
     """In digits, and seldom too few."""
-    return sum(
-        0.7
-        if c in " .,:()[]iljtfr"
-        else 1.7
-        if c.isupper() or c in "mw%=-+"
-        else 1.1
-        if c.isalpha()
-        else 1.0
-        for c in text
-    )
+    return sum(_WIDTHS.get(character, 1.1) for character in text)
 
 
 def _breakable(text: str, longest: int) -> str:
@@ -56,7 +54,7 @@ def _tabular(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
         if digit * _width(text) <= room:
             return escape.latex(text)
         width = max(room, 40.0)
-        wrapped = _breakable(text, int(width / digit / 1.7))
+        wrapped = _breakable(text, int(width / digit / _WIDEST))
         return rf"\parbox[t]{{{width:.0f}pt}}{{\raggedright {wrapped}\strut}}"
 
     tops = [" ".join(words[:-1]) for words in headings]
@@ -87,25 +85,22 @@ def latex_table(
         raise ValueError(
             f"`label` must be a key for \\ref, such as 'tab:stability', not {label!r}."
         )
-    start, end = (
-        [r"\begin{center}", rf"\textbf{{{escape.latex(title)}}}\par\nopagebreak\smallskip"],
-        r"\end{center}",
-    )
-    if caption is not None or label is not None:
+    if caption is None and label is None:
+        setting, start = "center", [rf"\textbf{{{escape.latex(title)}}}\par\nopagebreak"]
+    else:
         heading = _breakable(escape.one_line(caption or title), _LONGEST_WORD)
-        start, end = (
-            [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{heading}}}"],
-            r"\end{table}",
-        )
-        start += [rf"\label{{{label}}}"] * bool(label) + [r"\smallskip"]
+        setting, start = "table", [r"\centering", rf"\caption{{{heading}}}"]
+        start += [rf"\label{{{label}}}"] * bool(label)
     return "\n".join(
         [
+            rf"\begin{{{setting}}}" + "[htbp]" * (setting == "table"),
             *start,
+            r"\smallskip",
             *_tabular(header, rows),
             "",
             r"\nopagebreak\smallskip\begin{minipage}{\linewidth}\footnotesize\raggedright",
             "\n\n".join(_breakable(note, _LONGEST_WORD) for note in notes),
             r"\end{minipage}",
-            end,
+            rf"\end{{{setting}}}",
         ]
     )

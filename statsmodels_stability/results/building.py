@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..design.arrays import Ints
-from ..models.prepared import PreparedModel, Question
+from ..models.prepared import PreparedModel
+from ..models.questions import Question
 from ..models.rerun_notes import held_as_fitted
 from ..proofs.range_end import End
 from ..report.finding import Scope

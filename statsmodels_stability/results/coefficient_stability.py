@@ -12,6 +12,7 @@ from ..design.arrays import Floats, Ints
 from ..design.strength import Strength
 from ..models.own_rows import own_rows
 from ..models.prepared import PreparedModel
+from ..models.questions import asking
 from ..proofs.proof import Proof
 from ..report import plots, wording
 from ..report.finding import Finding, Scope
@@ -283,7 +284,7 @@ class CoefficientStability(Finding):
 
     def _within(self, whole: PreparedModel | None) -> PreparedModel | None:
         """The prepared model that this record is about, given the one that was fitted."""
-        return whole and whole.asking(self.name, self._column, self._contrast, self.value)
+        return whole and asking(whole, self.name, self._column, self._contrast, self.value)
 
     def _given(self, whole: PreparedModel) -> "CoefficientStability":
         """The record with its data, in their labels."""

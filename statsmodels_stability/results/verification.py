@@ -14,6 +14,7 @@ from ..design.inference.levels import Levels
 from ..design.problem import Problem
 from ..models.contrasts import passes_for_coefficient
 from ..models.prepared import PreparedModel
+from ..models.questions import asking
 from ..models.rerun_notes import held_as_fitted
 from ..proofs.allowance import Allowance, TooMuchWork
 from ..proofs.certificate import InvalidCertificate
@@ -179,7 +180,7 @@ def question_of(
         _require(names[column] == name and value == whole.settings.value, "it names another column")
         stageless = whole.settings.threshold is not None and column not in whole.roles.endogenous
         _require(not stageless, "it has no first stage")
-        return whole.asking(name, column, contrast, value)
+        return asking(whole, name, column, contrast, value)
     is_joint = contrast.ndim == 2
     fits = contrast.shape[is_joint:] == (len(names) + is_joint,) and np.isfinite(contrast).all()
     target = whole.settings.target
@@ -191,7 +192,7 @@ def question_of(
     _require(
         not passes_for_coefficient(name, contrast, names), "its contrast has a coefficient's name"
     )
-    prepared = whole.asking(name, column, contrast, value)
+    prepared = asking(whole, name, column, contrast, value)
     _require(getattr(prepared.model, "column", None) == column, "it names another column")
     return prepared
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models.prepared import PreparedModel, Question
+from ..models.prepared import PreparedModel
+from ..models.questions import Question
 from ..proofs.conclusions.base import Verdict
 from ..proofs.conclusions.building import conclusion_about
 from ..proofs.conclusions.refitted import Refitted

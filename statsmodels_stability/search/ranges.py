@@ -9,7 +9,7 @@ import numpy as np
 from .. import budgets
 from ..design.arrays import Ints, ratio
 from ..design.problem import Problem
-from ..models.prepared import Question
+from ..models.questions import Question
 from ..proofs.conclusions.building import sign_of
 from ..proofs.conclusions.sign import Sign
 from ..proofs.lower_bound import LowerBound

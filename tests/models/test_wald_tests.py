@@ -343,3 +343,10 @@ def test_a_new_worker_process_loads_the_library():
     get_reusable_executor().shutdown(wait=True)
     audits = (finite_sample_stability(results, effort=0.01, n_jobs=n) for n in (2, 1))
     pd.testing.assert_frame_equal(*(audit.summary_frame() for audit in audits))
+
+
+def test_a_matrix_of_contrasts_points_to_joint(results):
+    asked = {"target": "significance", "effort": 0.01}
+    matrix = finite_sample_stability(results, contrasts=np.eye(3)[1:], **asked)
+    assert all("`joint=`" in record.note for record in matrix.values())
+    assert "joint" not in str(finite_sample_stability(results, contrasts=["x", "z"], **asked))

@@ -13,6 +13,7 @@ from statsmodels_stability import finite_sample_stability
 from statsmodels_stability.design.inference.cutoff import Cutoff, Printed
 from statsmodels_stability.models.libraries import read_model
 from statsmodels_stability.models.prepared import PreparedModel
+from statsmodels_stability.models.questions import jointly
 from statsmodels_stability.models.views import Restrictions
 from statsmodels_stability.proofs.claim import Claim
 from statsmodels_stability.proofs.conclusions.building import conclusion_about
@@ -59,7 +60,7 @@ def truth(y, X, units, most):
 def conclusion(results, groups=None, count=2):
     whole = PreparedModel(read_model(results, True), Settings("significance"), groups)
     rows = np.eye(count, len(results.params) + 1)
-    return conclusion_about(*whole.jointly(Restrictions("both", rows)))
+    return conclusion_about(*jointly(whole, Restrictions("both", rows)))
 
 
 def certified(test, k, change=lambda condition: condition):

@@ -38,7 +38,7 @@ _SCALARS: dict[str, tuple[type, ...]] = {
     "note": (str,),
 }
 
-# Those of a test, from version 4.
+# Those of a test, from version 4. A perfect fit's are clipped, as JSON has no infinity.
 _STATISTICS = "statistic", "statistic_after"
 
 Contents = tuple[list[CoefficientStability], Settings, dict[str, Any], int]
@@ -65,9 +65,9 @@ def _encode_record(record: CoefficientStability) -> dict[str, Any]:
     if record._contrast is not None:
         saved |= {"contrast": record._contrast.tolist(), "value": record.value}
     saved |= {
-        name: own
+        name: float(np.clip(own, -1e300, 1e300))
         for name in _STATISTICS
-        if (own := getattr(record, name)) is not None and math.isfinite(own)
+        if (own := getattr(record, name)) is not None and not math.isnan(own)
     }
     if record._strength:
         saved["strength"] = record._strength._asdict()
