@@ -56,10 +56,10 @@ def certified(y, X, Z, method):
 def test_each_certificate_alone(kind, method):
     bounds, tight = [], []
     for seed in range(10):
-        y, X, Z = instrumented(kind, seed, n=13, strength=[1.0, 0.25][seed > 4])
+        y, X, Z = instrumented(kind, seed, n=15, strength=[1.0, 0.25][seed > 4])
         bound = certified(y, X, Z, method)
         truth = sign_truth(
-            exact_iv_sign(y, X, Z), np.arange(13), most=min(bound, max(3, bound - 1))
+            exact_iv_sign(y, X, Z), np.arange(15), most=min(bound, max(3, bound - 1))
         )
         assert truth is None or truth >= bound, seed
         bounds.append(bound)
