@@ -1,7 +1,8 @@
 """Audit a million-row panel with absorbed effects: `python benchmarks/absorbed.py [case]`.
 
 The case is `pyfixest` or `linearmodels` for 100,000 units and 10 years, `industries` for the same
-with 1,000 industry-years, or `crossed` for 200,000 rows of 20,000 workers at 2,000 firms.
+with 1,000 industry-years, `movers` if one row in ten is in another industry than its unit's, or
+`crossed` for 200,000 rows of 20,000 workers at 2,000 firms.
 Peak memory includes the library's own fit.
 """
 
@@ -19,8 +20,9 @@ def fit(case):
     rng, n = np.random.default_rng(0), 200_000 if case == "crossed" else 1_000_000
     unit = np.arange(n) // 10
     other = rng.integers(2000, size=n) if case == "crossed" else np.arange(n) % 10
-    if case == "industries":  # One row in ten is in another industry than its unit's.
-        other += 10 * np.where(rng.random(n) < 0.1, rng.integers(100, size=n), unit % 100)
+    if case in ("industries", "movers"):
+        moved = 0.1 * (case == "movers")
+        other += 10 * np.where(rng.random(n) < moved, rng.integers(100, size=n), unit % 100)
     level = rng.normal(size=n // 10)[unit] + np.sin(other)
     x = level + rng.normal(size=n)
     y = 10.5 / np.sqrt(n) * x + level + rng.normal(size=n)

@@ -32,6 +32,8 @@ class Cells:
         known = dict.fromkeys(name for model in models for name in auditable_names(model))
         for name in self.names:
             if not any(self._has(auditable_names(model), name) for model in models):
+                if known:
+                    self._resolved(list(known), name)
                 hint = suggestion(name, known) if known else "Use OLS, WLS or IV2SLS fits."
                 raise ValueError(f"None of the models that can be audited has {name!r}. {hint}")
 
@@ -44,13 +46,16 @@ class Cells:
 
     def _has(self, names: list[str], name: str) -> bool:
         try:
-            if name in self._joint:
-                return bool(resolve_joint({name: self._joint[name]}, names, 0.0))
-            if name in self._contrasts:
-                return bool(resolve_contrasts({name: self._contrasts[name]}, names, 0.0))
+            return bool(self._resolved(names, name)) or name in names
         except ValueError:
             return False
-        return name in names
+
+    def _resolved(self, names: list[str], name: str) -> list[Any]:
+        """Any joint test or contrast of that name. Raises if it cannot be read."""
+        if name in self._joint:
+            return resolve_joint({name: self._joint[name]}, names, 0.0)
+        given = {name: self._contrasts[name]} if name in self._contrasts else None
+        return resolve_contrasts(given, names, 0.0)
 
     def record(self, name: str, model: Any, warns: bool = True) -> CoefficientStability | None:
         names = auditable_names(model)
@@ -106,7 +111,8 @@ def _names(params: Any) -> list[str]:
     )
     if not names or not all(isinstance(name, str) for name in names):
         raise TypeError(
-            f"`params` must be a coefficient's name or a list of names, not {params!r}."
+            f"`params` must be a coefficient's name or a list of names, not {params!r}. A table "
+            "needs them for every target: for a first stage, name the endogenous regressor."
         )
     return [str(name) for name in names]
 

@@ -1,5 +1,6 @@
 """Match the user's `contrasts` and `joint` tests to a model's coefficients."""
 
+import re
 from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
@@ -51,6 +52,7 @@ def resolve_joint(given: Any, names: list[str], value: float) -> list[Restrictio
         except (TypeError, ValueError) as error:
             raise type(error)(str(error).replace("`contrasts`", "`joint`")) from None
         rows = np.array([[*contrast.weights, contrast.value] for contrast in own])
+        name = name or (one if isinstance(one, str) and _columns_of(one, names) else None)
         found += [Restrictions(name or written_jointly(rows, names), rows)] if own else []
     if not found:
         raise ValueError("`joint` is empty. Give the coefficients to test together, or None.")
@@ -58,7 +60,9 @@ def resolve_joint(given: Any, names: list[str], value: float) -> list[Restrictio
 
 
 def _as_list(given: Any, names: list[str]) -> Any:
-    """Names may come in any collection, such as a slice of `params.index`."""
+    """Names may come in any collection, such as a slice of `params.index`, or as their term's."""
+    if isinstance(given, str) and given not in names:
+        return _columns_of(given, names) or given
     if isinstance(given, pd.Index | pd.Series | np.ndarray | Set) and all(
         isinstance(n, str) for n in given
     ):
@@ -68,6 +72,11 @@ def _as_list(given: Any, names: list[str]) -> Any:
             else list(given)
         )
     return given
+
+
+def _columns_of(term: str, names: list[str]) -> list[str]:
+    """The dummies that a formula made of a term, such as `C(year)`."""
+    return [name for name in names if re.sub(r"\[[^\]]*\]|::.*", "", name) == term]
 
 
 def written_jointly(rows: Floats, names: list[str]) -> str:

@@ -131,10 +131,14 @@ def aligned_with_rows(groups: Any, model: FittedModel, argument: str) -> pd.Seri
             return labels.iloc[places].set_axis(fitted)
     if len(complete) == len(fitted) and labels.index.equals(pd.RangeIndex(len(labels))):
         return complete  # A bare range says nothing about the rows.
+    entries = "labels"
+    remedy = (
+        "one column name (combine several first), a Series with the data's index, or one label "
+        "for each fitted row"
+    )
+    if argument == "data":
+        entries, remedy = "rows", "a table with the rows and the index of the one that you fitted"
     raise ValueError(
-        f"`{argument}` does not match the model's rows: it has {len(labels)} labels for "
-        f"{len(fitted)} fitted rows"
-        + (", under another index" if indexed else "")
-        + ". Pass one column name (combine several first), a "
-        "Series with the data's index, or one label for each fitted row."
+        f"`{argument}` does not match the model's rows: it has {len(labels)} {entries} for "
+        f"{len(fitted)} fitted rows{', under another index' * indexed}. Pass {remedy}."
     )

@@ -38,4 +38,21 @@ def own_rows(model: FittedModel, excluded: list[int], positions: Ints) -> pd.Dat
     if not isinstance(model.table, pd.DataFrame):
         return model_columns(model, list(range(len(model.names))), excluded).iloc[positions].copy()
     check_unchanged(model.base if isinstance(model, Reordered) else model, "they", "data")
-    return matched_rows(model, model.table, "data").iloc[positions].copy()
+    rows = matched_rows(model, model.table, "data").iloc[positions].copy()
+    return rows if model.is_pandas else rows.rename_axis("position")
+
+
+def is_surely_matched(model: FittedModel, rows: pd.DataFrame) -> bool:
+    """Whether `matched_rows` had labels to go by, or a column that the fit has confirms them."""
+    has_table = isinstance(model.table, pd.DataFrame)
+    if rows.index.equals(model.labels) if model.is_pandas else not has_table:
+        return True
+    known = model_columns(model, model.default_columns(), [])
+    known = matched_rows(model, model.table, "data") if has_table else known
+    pairs = (
+        (given.to_numpy(object), own.to_numpy(object))
+        for name, given in rows.items()
+        for other, own in known.items()
+        if name == other and own.nunique() > 1
+    )
+    return any(pd.Series(given).equals(pd.Series(own)) for given, own in pairs)

@@ -8,6 +8,8 @@ from . import wording
 from .finding import Finding
 from .table import StabilitySummary
 
+_WIDEST_LIST = 24
+
 
 def stability_section(
     records: Sequence[Finding],
@@ -17,6 +19,7 @@ def stability_section(
     noun: str = "",
 ) -> StabilitySummary:
     """`noun` is the user's word for the units."""
+    records, names = zip(*map(_abridged, records, names), strict=True)
     plain = [record for record in records if not record._is_wald]
     first, mixed = (plain or records)[0], len({record.value for record in plain}) > 1
     if mixed:
@@ -52,6 +55,15 @@ def stability_section(
     header = ["", figure, "must drop", "suffices", "share", f"{figure} after"]
     header += ["p after"] * _has_pvalue(first) + ["exact"]
     return StabilitySummary(title, header, rows, [*notes, *more])
+
+
+def _abridged(record: Finding, name: str) -> tuple[Finding, str]:
+    """A joint test that is named by its many restrictions lists them in a note."""
+    scope = record._scope
+    if scope.is_joint and not scope.weights and name == record.name and len(name) > _WIDEST_LIST:
+        shown = name[: _WIDEST_LIST - 3] + "..."
+        return replace(record, _scope=scope._replace(weights=name)), shown
+    return record, name
 
 
 def _has_pvalue(record: Finding) -> bool:

@@ -141,7 +141,8 @@ class CoefficientStability(Finding):
         -------
         DataFrame
             With all of the table's columns, where the library keeps it. Otherwise it has the
-            outcome, the regressors and the instruments.
+            outcome, the regressors and the instruments. pyfixest discards the index, so there it
+            holds positions.
         """
         prepared, positions = self._witnessed()
         whole = prepared.whole or prepared
@@ -155,7 +156,8 @@ class CoefficientStability(Finding):
         DataFrame
             For each row or group, protected ones too: the `estimate`, and the `pvalue` against
             `value` under the fit's own covariance. Both are NaN where it is left unidentified.
-            A joint test has its F as `statistic` and no `estimate`, and a first stage has both.
+            A joint test has its F as `statistic` and no `estimate`. A first stage has the two-stage
+            `estimate`, beside its own `statistic` and `pvalue`.
 
         Warns
         -----
@@ -180,6 +182,11 @@ class CoefficientStability(Finding):
             For the outcome, each excluded instrument and each regressor but the fixed effects, and
             then for `data`: the unweighted mean and standard deviation among dropped and kept
             rows, and the difference of the means in standard deviations of the whole sample.
+
+        Warns
+        -----
+        UserWarning
+            If `data` is matched by position, and none of its columns confirms the order.
         """
         prepared, positions = self._witnessed()
         whole = prepared.whole or prepared

@@ -1,5 +1,6 @@
 """Compare the dropped rows with the kept ones."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from ..design.arrays import Ints, ratio
 from ..models.fitted import FittedModel
-from ..models.own_rows import matched_rows, model_columns
+from ..models.own_rows import is_surely_matched, matched_rows, model_columns
 
 _MOST_LEVELS = 20
 
@@ -31,7 +32,14 @@ def compare_rows(
     frame = model_columns(model, shown, excluded).iloc[model.rows].reset_index(drop=True)
     frame = frame.loc[:, np.ptp(frame.to_numpy(), axis=0) > 0]
     if data is not None:
-        others = list(_as_numbers(matched_rows(model, data, "data").iloc[model.rows]))
+        matched = matched_rows(model, data, "data")
+        if not is_surely_matched(model, matched):
+            warnings.warn(
+                "`data` was matched to the fitted rows by position, and no column of the fit "
+                "confirms that order. Pass the table that you fitted, with any new columns added.",
+                stacklevel=3,
+            )
+        others = list(_as_numbers(matched.iloc[model.rows]))
         frame = frame.drop(columns=[column.name for column in others], errors="ignore")
         frame = pd.concat([frame, *others], axis=1)
     is_dropped = np.isin(model.rows, dropped_positions)

@@ -1,6 +1,7 @@
 """Who drives a result: the dropped rows, how they differ, and each unit left out in turn."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -115,6 +116,7 @@ def test_dropped_data_from_arrays_pyfixest_and_a_referees_order(data, tmp_path):
     pd.testing.assert_frame_equal(loaded["x"].dropped_data(), audit["x"].dropped_data())
     record = finite_sample_stability(by_pyfixest(data)[0], "x", effort=0.01)["x"]
     assert record.dropped_data().w.tolist() == data.w.iloc[record.dropped].tolist()
+    assert record.dropped_data().index.name == "position"
 
 
 def test_dropped_data_are_refused_once_the_table_has_changed(data):
@@ -147,3 +149,18 @@ def test_plots_name_a_few_dropped_units(data, plot):
     figure = getattr(record, plot)()
     assert {text.get_text() for text in figure.axes[0].texts} == set(record.dropped)
     pyplot.close(figure)
+
+
+def test_a_table_that_is_matched_by_position_needs_a_column_to_confirm_it(data):
+    pf, lm = pytest.importorskip("pyfixest"), pytest.importorskip("linearmodels")
+    table = data.dropna(subset="y").reset_index(drop=True)
+    fitted = table.sort_values("z")
+    panel = fitted.set_index(["firm", "year"])
+    for results in (pf.feols("y ~ x", fitted), lm.PooledOLS(panel.y, panel.x).fit()):
+        record = finite_sample_stability(results, "x", effort=0.01)["x"]
+        with pytest.warns(UserWarning, match="by position"):
+            record.compare_dropped(table[["x", "w"]])
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            shown = record.compare_dropped(fitted.reset_index()[["x", "w"]]).dropped_mean["w"]
+        assert shown == pytest.approx(fitted.w.iloc[record.dropped_positions].mean())

@@ -309,3 +309,20 @@ def test_a_column_that_rough_demeaning_may_keep_is_named(effects):
     )
     notes = prepared.model.rerun_notes(prepared.subsample(np.array([6])), True)
     assert ("leaves d empty or collinear" in " ".join(notes)) == ("+" in effects)
+
+
+@pytest.mark.parametrize("effects", ["", "| firm", "| firm + year"])
+@pytest.mark.parametrize("twin", [0, 1], ids=["tiny", "nearly another column"])
+def test_a_column_that_outliers_alone_keep_above_collin_tol_is_refused(pf, twin, effects):
+    rng, rows = np.random.default_rng(0), np.arange(200)
+    data = pd.DataFrame(rng.normal(size=(200, 3)), columns=["y", "x", "noise"])
+    data = data.assign(firm=rows // 10, year=rows % 10, spike=0.05 * (rows == 0) + twin * data.x)
+    data["z"], formula = data.spike + 1e-6 * data.noise, f"y ~ x + z {effects}"
+    assert "z" not in pf.feols(formula, data[1:]).coef()
+    with pytest.raises(ValueError, match="'z' varies so little"):
+        finite_sample_stability(pf.feols(formula, data), "x")
+    for harmless in (
+        pf.feols(formula, data, collin_tol=1e-13),
+        pf.feols(formula, data.assign(z=data.spike)),
+    ):
+        assert finite_sample_stability(harmless, "x", effort=0.01)["x"].upper

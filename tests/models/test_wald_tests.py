@@ -350,3 +350,20 @@ def test_a_matrix_of_contrasts_points_to_joint(results):
     matrix = finite_sample_stability(results, contrasts=np.eye(3)[1:], **asked)
     assert all("`joint=`" in record.note for record in matrix.values())
     assert "joint" not in str(finite_sample_stability(results, contrasts=["x", "z"], **asked))
+
+
+@pytest.mark.parametrize("term", ["C(year)", "C(year):b"])
+def test_a_term_stands_for_its_dummies_and_a_long_list_moves_to_a_note(term):
+    results = smf.ols("y ~ x + C(year) * b", panel(0.5)).fit()
+    names = [term.replace(")", f")[T.{year}]") for year in range(1, 6)]
+    options = {"target": "significance", "effort": 0.01}
+    record = results.finite_sample_stability(joint=term, **options)[term]
+    assert record.pvalue == pytest.approx(results.wald_test(names, scalar=True).pvalue)
+    text = str(results.finite_sample_stability(joint=names, **options).summary())
+    assert max(map(len, text.splitlines())) < 90 and names[-1] in text
+
+
+def test_a_table_names_the_misspelt_part_of_a_joint_test():
+    results = smf.ols("y ~ x + b", panel(0.5)).fit()
+    with pytest.raises(ValueError, match="cannot read 'bb'"):
+        stability_rows([results], joint={"both": ["x", "bb"]}, target="significance")

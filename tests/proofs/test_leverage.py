@@ -19,6 +19,7 @@ from statsmodels_stability.design.subsamples.hat_updates import HatUpdates
 from statsmodels_stability.proofs.certificate import InvalidCertificate
 from statsmodels_stability.proofs.conclusions.sign import Sign
 from statsmodels_stability.proofs.conditions import Penalised, RobustTest
+from statsmodels_stability.proofs.lemmas import repair as repairing
 from statsmodels_stability.proofs.lemmas.repair import Repair
 from statsmodels_stability.proofs.lemmas.stages import Stages
 from statsmodels_stability.proofs.methods.leverage import Harm, Leverage
@@ -391,3 +392,40 @@ def test_prices_do_not_depend_on_the_scale_of_the_weights(units, scale):
         for p in (problem, scaled)
     )
     assert other.prices == pytest.approx(plain.prices, rel=1e-5, abs=1e-8)
+
+
+def industries(seed):
+    """Ten components, each of 200 units in ten years."""
+    rows = np.arange(20_000)
+    codes = np.c_[rows // 10, rows % 10 + 10 * (rows // 2000)]
+    return crossed(codes, *np.random.default_rng(seed).normal(size=(2, len(rows))))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_prices_by_count_cover_spread_and_crowded_sets(seed, monkeypatch):
+    problem, k = industries(seed), 160
+    stages = Stages(problem, np.zeros(0, dtype=np.intp))
+    sides, repair = problem.variables @ np.array([[1, 1], [1, -1]]), Repair(stages, k)
+    priced = repair.difference(stages.paired(sides)[..., 0], sides[:, 1])
+    monkeypatch.setattr(repairing, "_FEWEST_TO_SPLIT", k)
+    plain = repair.difference(stages.paired(sides)[..., 0], sides[:, 1])
+    assert repair.most(priced) < repair.most(plain)
+    # A set that crowds into one level moves its mean, most of all if it has one sign.
+    level, products = np.arange(0, 2000, 10), sides**2 @ [1, -1]
+    for score, count in itertools.product([*sides.T, -sides[:, 0], products], (0, 40, 41, 100, k)):
+        crowded = level[np.argsort(-score[level])[:count]]
+        dropped = pd.unique(np.r_[crowded, np.argsort(-products)])[:k]
+        kept = problem.kept(dropped)
+        after = problem.controls.reweighted(kept).residual(kept[:, None] * sides)
+        assert np.sum(after**2 @ [-1, 1]) <= value_of(priced, dropped)
+
+
+def test_prices_by_count_are_tight_on_either_side_of_the_split():
+    problem, k = industries(0), 160
+    repair = Repair(Stages(problem, np.zeros(0, dtype=np.intp)), k)
+    own = np.prod(problem.variables, axis=1) * 20_000
+    prices = repair._with_gains_by_count(own, lambda step: 2.0 * (step is repair._further))
+    cheapest, dearest_first = np.sort(prices[:2000]), np.argsort(-own[:2000])
+    assert prices[own.argmax()] == own.max() and (prices >= own).all()
+    spare = [cheapest[:j].sum() - (own[dearest_first[:j]] + 2).sum() for j in range(40, k + 1)]
+    assert min(spare) == pytest.approx(0, abs=1e-9)

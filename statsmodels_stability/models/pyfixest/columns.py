@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.arrays import Ints
-from ...design.controls.effects import redundant_columns
+from ...design.arrays import Floats, Ints, column_norms, row_squares
+from ...design.controls.effects import Effects, redundant_columns
 from ..fitted import FittedModel
 from ..row_wise import formulaic_scope, formulaic_terms, moving_terms
 
@@ -107,10 +107,13 @@ def check_scales(results: Any, model: FittedModel) -> None:
     if model.instrument is not None:
         parts.append((results._Z, model.instrument, model.instrument_names))
     for demeaned, raw, names in parts:
-        pivots = np.diag(np.linalg.qr(demeaned / np.sqrt(results._weights), mode="r")) ** 2
+        vectors, triangle = np.linalg.qr(demeaned / np.sqrt(results._weights))
+        pivots = np.diag(triangle) ** 2
         if pivots.min() >= 1e4 * results._collin_tol:
-            continue
-        if len(redundant := redundant_columns(raw, model.effects, np.arange(len(raw)))):
+            pivots = _pivots_without_outliers(vectors, raw, model.effects)
+            if pivots.min(initial=np.inf) >= results._collin_tol:
+                continue
+        elif len(redundant := redundant_columns(raw, model.effects, np.arange(len(raw)))):
             raise ValueError(
                 f"{names[redundant[0]]!r} is collinear with the fixed effects or the other "
                 "columns, and pyfixest kept it only through rounding. Leave it out, and fit again."
@@ -119,3 +122,21 @@ def check_scales(results: Any, model: FittedModel) -> None:
             f"{names[pivots.argmin()]!r} varies so little that pyfixest may drop it as collinear "
             "once rows are removed. Rescale it or lower `collin_tol`, and fit again."
         )
+
+
+def _pivots_without_outliers(vectors: Floats, raw: Floats, effects: Ints | None) -> Floats:
+    """On the half of the rows with least leverage, if the others hold nearly all of a direction.
+
+    A column that is truly collinear there gets infinity, since dropping it changes no fit.
+    """
+    leverage = row_squares(vectors)
+    rows = np.flatnonzero(leverage <= np.median(leverage))
+    if np.linalg.eigvalsh(vectors[rows].T @ vectors[rows])[0] > 0.05:
+        return np.zeros(0)
+    columns = raw[rows]
+    rounding = 1e-9 * column_norms(columns)
+    if effects is not None:
+        span = Effects(effects[rows]).span(columns[:, :0], np.ones(len(rows)))
+        columns = span.basis.residual(columns)
+    lengths = np.abs(np.diag(np.linalg.qr(columns, mode="r")))
+    return np.where(lengths > rounding[: len(lengths)], lengths**2, np.inf)

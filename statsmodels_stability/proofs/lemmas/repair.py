@@ -21,6 +21,7 @@ from .stages import Stages
 _MOST_SHARE = 0.99
 _MOST_STRETCH = 10.0
 _ROUNDS = 4
+_FEWEST_TO_SPLIT = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,20 +108,21 @@ class Repair:
             self._growth = np.where(
                 share < _MOST_SHARE, (share + blur) / (1 - share.clip(0, _MOST_SHARE)), np.inf
             )
-        self._further = None if stages.further is None else self._further_step(blur)
+        self._further = None if stages.further is None else self._further_step(k)
         self._dense = None
         if stages.basis.vectors.size:
             columns = self._in_effects(stages.basis.dense_leverage + blur, None)
             self._dense = _Step(columns, self._worst, lambda value: value)
 
-    def _further_step(self, blur: float) -> _Step:
-        stages, atoms = self.stages, self.stages.components
+    def _further_step(self, count: int) -> _Step:
+        """For the components that lose at most `count` atoms."""
+        stages, atoms, blur = self.stages, self.stages.components, 3 * self.stages.rounding
         ceilings = stages.fitting.cell_ceilings + blur * stages.network.block.sizes
         gains = atoms.total(self._cell_gain(stages.further_if_dropped + blur, ceilings))
         own = stages.further_by_atom + atoms.total(np.full(len(stages.live), blur))
         if atoms.groups.count == 1:
-            return _Step(_Loss(own, gains), lambda v: top_sum(v, self.k), lambda v: v)
-        return _Step(_Loss(own, gains), lambda v: atoms.most(v, self.k), lambda v: v[atoms.group])
+            return _Step(_Loss(own, gains), lambda v: top_sum(v, count), lambda v: v)
+        return _Step(_Loss(own, gains), lambda v: atoms.most(v, count), lambda v: v[atoms.group])
 
     def loss(self, pair: Floats) -> Priced:
         """`L`, summed over some `paired` columns."""
@@ -152,16 +154,21 @@ class Repair:
         apart = self._further and stages.components.groups.count > 1
         if self._dense or not apart:
             in_cells = self._cell_gain(squares)
-            further = self._further_gain(squares, in_cells, p)
+            further = self._further_gain(self._further, squares, in_cells, p)
             prices += self._dense_gain(self._by_unit(squares, in_cells, further), squares, p)
         if apart:
             parts = stages.components.groups
             whole = ((sides[1].sum() + 1e-30) / (sides[0].sum() + 1e-30)) ** 0.25
             stretched = self._stretched(p, q, parts, _balance(parts, sides) / whole)
-            further = self._further_gain(stretched**2, self._cell_gain(stretched**2), stretched)
+            terms = stretched**2, self._cell_gain(stretched**2), stretched
+            prices = self._with_gains_by_count(
+                prices, lambda step: self._further_gain(step, *terms)
+            )
+        else:
+            prices += further
         size = float(np.sum(pair[0] ** 2) + q @ q)
         rounding = 10 * _MOST_STRETCH**2 * stages.rounding * size
-        return Priced(float(q @ q - p @ p) + rounding, prices + further)
+        return Priced(float(q @ q - p @ p) + rounding, prices)
 
     def dropped(self, per_row: Floats) -> Priced:
         """The sum over the dropped rows."""
@@ -199,16 +206,30 @@ class Repair:
         grown = squares * cells.spread(np.where(grows, self._growth, 0.0))
         return grown + shares * cells.spread(np.where(grows, 0.0, ceilings))
 
+    def _with_gains_by_count(self, prices: Floats, gains: Callable[[Any], Any]) -> Floats:
+        """Add the `gains` of the further effects, which are small in a component that loses few.
+
+        One that loses more than `few` units pays for each at most the mean of its `few` highest
+        full prices. So price each unit for a loss of `few`, but at no less than that mean.
+        """
+        atoms, few, full = self.stages.components, self.k // 4, prices + gains(self._further)
+        if few < _FEWEST_TO_SPLIT or not atoms.nested:
+            return full
+        means = atoms.most(full[atoms.unit], few) / few
+        light = prices + gains(self._further_step(few))
+        light[atoms.unit] = np.maximum(light[atoms.unit], means[atoms.group])
+        return min(full, light, key=self._worst)
+
     def _further_gain(
-        self, squares: Floats, in_cells: Floats, column: Floats | None
+        self, step: _Step | None, squares: Floats, in_cells: Floats, column: Floats | None
     ) -> Floats | float:
         """By unit. Where the `squares` are those of one `column`, its signs help."""
-        if not self._further:
+        if not step:
             return 0.0
         atoms = self.stages.components
         z = _Loss(atoms.total(squares), atoms.total(in_cells))
         pulls = np.inf if column is None else self.stages.further_pulls(column)
-        return atoms.per_unit(self._further.gain(z, atoms.groups.total(squares), pulls))
+        return atoms.per_unit(step.gain(z, atoms.groups.total(squares), pulls))
 
     def _dense_gain(self, effects: _Loss, squares: Floats, column: Floats | None) -> Floats | float:
         if not self._dense:
@@ -218,7 +239,8 @@ class Repair:
 
     def _in_effects(self, squares: Floats, column: Floats | None) -> _Loss:
         in_cells = self._cell_gain(squares)
-        return self._by_unit(squares, in_cells, self._further_gain(squares, in_cells, column))
+        further = self._further_gain(self._further, squares, in_cells, column)
+        return self._by_unit(squares, in_cells, further)
 
     def _by_unit(self, squares: Floats, in_cells: Floats, further: Floats | float) -> _Loss:
         return _Loss(self._problem.per_unit(squares), self._problem.per_unit(in_cells) + further)

@@ -29,7 +29,7 @@ class Stages:
         span = problem.controls
         self.basis = basis = span.reweighted(self.live) if len(spared) else span.basis
         self.rounding = problem.rounding + SAFETY * NOISE * basis.condition
-        self.cells = basis.block and Atoms(problem, basis.block)
+        self.cells = Atoms(problem, basis.block) if basis.block else None
         self.further: Floats | None = None
         self._pulls: dict[bytes, Floats] = {}
         if isinstance(basis, CrossedBasis):

@@ -180,7 +180,7 @@ def _check_test(test: dict[str, Any], audited: dict[str, Any]) -> None:
     if differing := ", ".join(key for key in test | audited if test.get(key) != audited.get(key)):
         raise ValueError(
             f"The test differs from that of the audit, in {differing}. Fit the model with the "
-            f"covariance that was audited ({audited['cov_type']})."
+            f"library and the covariance that were audited ({audited['cov_type']})."
         )
 
 
