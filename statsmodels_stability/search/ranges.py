@@ -119,7 +119,8 @@ class RangeSearch:
         for _ in range(math.ceil(12 * max(self._effort, 0.25))):
             if time.time() > deadline or meter.work > limit:
                 break
-            retune = not retuned and distance > 1.1 * reached
+            # Past the tolerance an audit would follow, which costs more and carries nothing over.
+            retune = not retuned and distance > _TOLERANCE * reached
             used, proof = self._attempt(k, distance, retune, meter)
             retuned |= retune
             if proof:

@@ -17,6 +17,8 @@ from .shared.floors import FloorLadder, floor_terms
 # The shares by which passes must narrow the ranges: to stay at a count, and to go on at all.
 _BRISK_GAIN, _LEAST_GAIN = 0.04, 0.02
 _FIRST_STRIDE = 1.35
+# At larger counts the last few units are too small a share for boxes to win.
+_MOST_TO_CLOSE = 150
 
 
 class BoxesSearch(ProductSearch):
@@ -40,7 +42,7 @@ class BoxesSearch(ProductSearch):
         yield board.first_look()
         while not ((near := self._goal <= self._reached + 3) or board.has_stalled(self._claim)):
             yield board.next_look()
-        yield After(boxes_wait(problem, near))
+        yield After(boxes_wait(problem, near and self._goal <= _MOST_TO_CLOSE))
         block = problem.controls.block
         # No floor holds once a fixed effect can be emptied.
         if block and problem.protected is None and block.sizes.min() <= self._first_count:

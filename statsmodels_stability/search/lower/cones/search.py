@@ -16,6 +16,9 @@ from ...schedule import After, Steps
 from ..shared.board import Board, Search
 from .refinement import ConeRefinement
 
+# They gain nothing until they are nearly done.
+_PATIENCE = 3.2
+
 
 class ConesSearch(Search):
     def __init__(self, board: Board, claim: Claim, condition: Determinant) -> None:
@@ -46,7 +49,12 @@ class ConesSearch(Search):
         stages = list(cone_stages(self._columns))
         while len(stages) > 1 and stages[0] * ledger.goal <= board.reached(claim) + 1:
             stages.pop(0)
-        yield from self._refine(stages)
+        steps = self._refine(stages)
+        if self._columns > 5 and self._condition.is_product:
+            patience = board.patience(claim, _PATIENCE)
+            patience.aim = lambda: ledger.goal
+            steps = patience.throughout(steps)
+        yield from steps
         self._refinement, self.closes_weight = None, False
         self.units, self.weight = 1, 0.0
 
