@@ -22,7 +22,7 @@ from statsmodels_stability.proofs.conditions import Penalised, RobustTest
 from statsmodels_stability.proofs.lemmas import repair as repairing
 from statsmodels_stability.proofs.lemmas.repair import Repair
 from statsmodels_stability.proofs.lemmas.stages import Stages
-from statsmodels_stability.proofs.methods.leverage import Harm, Leverage
+from statsmodels_stability.proofs.methods.leverage import ClusterScores, Harm, Leverage, Moves
 from statsmodels_stability.proofs.methods.scip import Scip
 from statsmodels_stability.search.upper.sweep import Sweep
 from statsmodels_stability.support.settings import Settings
@@ -276,6 +276,52 @@ def test_the_harm_to_a_test_is_bounded_on_every_set(kind, role):
         harm = Harm(test, Stages(problem, rows[: seed % 2])).against(k)(0.8)
         gaps += [value_of(harm, s) - true_harm(test, columns, s) for s in removals(problem, k, 40)]
     assert 0 <= min(gaps) < np.inf
+
+
+@pytest.mark.parametrize("units", ["rows", "groups", "protected"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_effects_within_clusters_change_the_scores_by_a_product_alone(kind, units):
+    for seed, k in enumerate([1, 2, 3]):
+        problem, columns = (problem_of, roomy_problem, plain_problem)[seed](kind, seed, units)
+        stages, (y, x) = Stages(problem, np.zeros(0, dtype=np.intp)), problem.variables.T
+        if not stages.cells:
+            continue
+        is_split = kind == "components" and stages.further is not None
+        blocks = (stages.components if is_split else stages.cells).groups
+        clusters = Partition.from_labels(blocks.codes + 1)
+        nested = stages.steps_within([clusters])
+        assert nested == 1 + is_split and not stages.steps_within([clusters, None])
+        vectors, factors = (x[:, None], x, y - (x @ y) * x, y), partial(fixed_factors, 1)
+        test = RobustTest(
+            problem, *vectors, [clusters], [False], "supports", factors, 0, problem.rounding
+        )
+        harm = Harm(test, stages).against(k)(1.0)
+        for dropped in removals(problem, k, 60):
+            assert true_harm(test, columns, dropped) <= value_of(harm, dropped)
+
+
+@pytest.mark.parametrize("n_sets", [1, 2])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_change_in_nested_scores_is_covered_and_nearly_reached(seed, n_sets):
+    rng, rows, size = np.random.default_rng(seed), np.arange(48), 2 + seed % 2
+    cells, clusters, root = Partition(rows // size), Partition(rows // 12), np.ones(48)
+    span = Span(rng.normal(size=(48, seed // 4)), cells, root)
+    if n_sets == 2:
+        levels = Partition(rows % size + size * clusters.codes)
+        span = CrossedSpan(span.dense, network.Network(cells, [levels]), root)
+    problem = Problem(rng.normal(size=48), rng.normal(size=(48, 1)), None, span)
+    stages, (r, a) = Stages(problem, rows[:0]), problem.variables.T
+    test = RobustTest(
+        problem, a[:, None][:, :0], a, r, r, [clusters], [False], "adds", None, 0, 0.0
+    )
+    repair, pairs = Repair(stages, 1), [stages.paired(side[:, None]) for side in (a, r)]
+    moves = Moves(test, pairs, repair, 1e-9, stages.steps_within([clusters]))
+    change, shares = ClusterScores(test, stages, clusters).change(repair, moves), []
+    for dropped in rows[:, None]:
+        after = kept_residuals(problem, span.columns(), np.c_[a, r], dropped)
+        moved = clusters.total(after.prod(axis=1) - a * r)
+        shares.append(moved @ moved / value_of(change, dropped))
+    assert moves.nested == n_sets and 0.15 < max(shares) <= 1
 
 
 def test_an_inflated_bound_is_caught_and_other_checkers_refuse():

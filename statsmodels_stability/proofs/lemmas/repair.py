@@ -111,7 +111,10 @@ class Repair:
         self._further = None if stages.further is None else self._further_step(k)
         self._dense = None
         if stages.basis.vectors.size:
-            columns = self._in_effects(stages.basis.dense_leverage + blur, None)
+            squares = stages.basis.dense_leverage + blur
+            in_cells = self._cell_gain(squares)
+            further = self._further_gain(self._further, squares, in_cells, None)
+            columns = self._by_unit(squares, in_cells, further)
             self._dense = _Step(columns, self._worst, lambda value: value)
 
     def _further_step(self, count: int) -> _Step:
@@ -127,15 +130,46 @@ class Repair:
     def loss(self, pair: Floats) -> Priced:
         """`L`, summed over some `paired` columns."""
         squares = row_squares(pair[1])
-        column = pair[1, :, 0] if pair.shape[2] == 1 else None
-        effects = self._in_effects(squares, column)
-        prices = effects.own + effects.gains + self._dense_gain(effects, squares, column)
-        total = float(row_squares(pair[0]).sum())
-        return Priced(total - float(squares.sum()) + 100 * self.stages.rounding * total, prices)
+        spared = Priced(float(row_squares(pair[0]).sum() - squares.sum()))
+        return spared + self.dropped(squares) + self._gains(pair, 0)
 
-    def shift(self, pair: Floats) -> Priced:
-        """`L - Σ_T z²`, which is the squared length by which the kept residuals move."""
+    def shift(self, pair: Floats, skipped: int = 0) -> Priced:
+        """`L - Σ_T z²`, which is the squared length by which the kept residuals move.
+
+        Each step adds a move at right angles to the earlier ones, whose square is its gain. If no
+        row is spared, the first steps may be `skipped`.
+        """
+        if skipped:
+            return self._gains(pair, skipped)
         return self.loss(pair) + self.dropped(-row_squares(pair[0]))
+
+    def first_products(self, a: Floats, r: Floats, steps: int) -> Priced:
+        """Over the blocks of the first `steps`, the products of the lengths of two columns' moves.
+
+        With any `s` for each block, such a product is at most `(s G(a) + G(r) / s) / 2`.
+        """
+
+        def squares(blocks: Partition) -> Floats:
+            stretch = blocks.spread(_balance(blocks, (a * a, r * r)) ** 2).clip(1e-6, 1e6)
+            return (stretch * a * a + r * r / stretch) / 2
+
+        total = Priced(100 * self.stages.rounding * float(a @ a + r @ r) * bool(steps))
+        if steps and self.stages.cells:
+            total += self.dropped(self._cell_gain(squares(self.stages.cells.groups)))
+        if steps > 1:
+            own = squares(self.stages.components.groups)
+            total += Priced(0.0, self._further_gain(self._further, own, self._cell_gain(own), None))
+        return total
+
+    def _gains(self, pair: Floats, skipped: int) -> Priced:
+        squares = row_squares(pair[1])
+        column = pair[1, :, 0] if pair.shape[2] == 1 else None
+        in_cells = self._cell_gain(squares)
+        further = self._further_gain(self._further, squares, in_cells, column)
+        effects = self._by_unit(squares, in_cells, further)
+        earlier: Any = (effects.gains, further, 0.0)[skipped]
+        prices = earlier + self._dense_gain(effects, squares, column)
+        return Priced(100 * self.stages.rounding * float(row_squares(pair[0]).sum()), prices)
 
     def difference(self, pair: Floats, q: Floats) -> Priced:
         """`R(q) - R(p)`, for one `paired` column `p`, and `q` off the controls.
@@ -236,11 +270,6 @@ class Repair:
             return 0.0
         pulls = np.inf if column is None else self.stages.dense_pulls(column)
         return self._dense.gain(effects, squares.sum(), pulls)
-
-    def _in_effects(self, squares: Floats, column: Floats | None) -> _Loss:
-        in_cells = self._cell_gain(squares)
-        further = self._further_gain(self._further, squares, in_cells, column)
-        return self._by_unit(squares, in_cells, further)
 
     def _by_unit(self, squares: Floats, in_cells: Floats, further: Floats | float) -> _Loss:
         return _Loss(self._problem.per_unit(squares), self._problem.per_unit(in_cells) + further)

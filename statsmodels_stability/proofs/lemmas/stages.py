@@ -45,6 +45,14 @@ class Stages:
             return np.broadcast_to(columns, (2, *columns.shape))
         return np.array([columns, self.basis.residual(columns * self.live[:, None])])
 
+    def steps_within(self, clusterings: list[Partition | None]) -> int:
+        """How many steps, from the first, have their blocks within the clusters of each."""
+        if len(self.spared) or not self.cells:
+            return 0
+        steps = [self.cells] + ([] if self.further is None else [self.components])
+        # A component holds whole cells, so it is nested only if they are.
+        return sum(all(c and step.groups.is_nested_in(c) for c in clusterings) for step in steps)
+
     @cached_property
     def shares(self) -> Floats:
         """Each row's, of the weight of its cell."""

@@ -99,25 +99,36 @@ def _negative_product(repair: Repair, left: Floats, right: Floats, scale: float 
 class Moves:
     """How far a removal can move the parts of a test.
 
+    The first `nested` steps of `repair` stay within clusters. In a cluster, their moves are at
+    right angles to the later ones, and change `Σ a r` by just `-δa·δr`.
+
     Attributes
     ----------
-    squares, lengths
-        Bounds on the squared lengths of `δa` and `δr`, and the most that the lengths can be.
-    product, slope
-        Bounds on `|δa| |δr|` and `|μ|`. The last is infinite unless identification is sure to last.
+    square, length
+        A bound on the squared length of `δa`, and the most that the length can be.
+    later_squares, later_lengths
+        The same for the parts of `δa` and `δr` that come from the later steps.
+    inner, product
+        Bounds on the sum of `|δa·δr|` over clusters: from the nested steps, and from all.
+    slope
+        A bound on `|μ|`, which is infinite unless identification is sure to last.
     """
 
     def __init__(
-        self, test: RobustTest, pairs: list[Floats], repair: Repair, rounding: float
+        self, test: RobustTest, pairs: list[Floats], repair: Repair, rounding: float, nested: int
     ) -> None:
         a, r = test.influence, test.errors
-        self.squares = list(map(repair.shift, pairs[:2]))
-        self.lengths = [math.sqrt(repair.most(square)) + rounding for square in self.squares]
-        balance = self.lengths[1] / self.lengths[0]
-        self.product = self.squares[0] * (balance / 2) + self.squares[1] * (0.5 / balance)
+        self.nested, self.inner = nested, repair.first_products(a, r, nested)
+        self.later_squares = squares = [repair.shift(pair, nested) for pair in pairs[:2]]
+        self.square = repair.shift(pairs[0]) if nested else squares[0]
+        self.length, *self.later_lengths = (
+            math.sqrt(repair.most(square)) + rounding for square in (self.square, *squares)
+        )
+        balance = self.later_lengths[1] / self.later_lengths[0]
+        self.product = self.inner + squares[0] * (balance / 2) + squares[1] * (0.5 / balance)
         self.slope = Priced(0.0)
         if test.regressor.size:  # μ = a'Mr / a'Ma.
-            left = float(a @ a) - repair.most(self.squares[0] + repair.dropped(a * a)) - rounding
+            left = float(a @ a) - repair.most(self.square + repair.dropped(a * a)) - rounding
             moved = _change_in(repair, a * r, self.product) + Priced(abs(float(a @ r)))
             self.slope = moved * (1 / left) if left > 1e-3 else Priced(math.inf)
 
@@ -174,9 +185,14 @@ class Harm:
         test = self.condition
         return [ClusterScores(test, self.stages, groups) for groups in test.clusters]
 
+    @cached_property
+    def _nested(self) -> int:
+        assert isinstance(self.condition, RobustTest)
+        return self.stages.steps_within(self.condition.clusters)
+
     def _test(self, test: RobustTest, repair: Repair) -> tuple[Floats, Priced]:
         """What `a` is multiplied by in the first product, and a bound for all the rest."""
-        moves = Moves(test, self._pairs, repair, self._rounding)
+        moves = Moves(test, self._pairs, repair, self._rounding, self._nested)
         factors = test.factors(repair.k, True)
         if not math.isfinite(moves.slope.constant + sum(factors)):
             return self._pairs[2], Priced(math.inf)
@@ -206,7 +222,7 @@ class Harm:
         if test.role == "supports":
             longer.append(estimate)
         if test.role == "opposes":
-            both = (moves.squares[0] + repair.shift(self._pairs[2])) * 0.5
+            both = (moves.square + repair.shift(self._pairs[2])) * 0.5
             change = _change_in(repair, a * y, both)
             shorter.append(estimate)
             distance += change * repair.most(change)
@@ -224,7 +240,7 @@ class Harm:
 def _small_terms(test: RobustTest, repair: Repair, moves: Moves, weights: Floats) -> Priced:
     """A bound on `Σ U a r - Σ U δa δr + μ Σ U ã²` over the kept rows, from step 2."""
     a, r = test.influence, test.errors
-    peak, move = float(np.abs(weights).max()), moves.lengths[0]
+    peak, move = float(np.abs(weights).max()), moves.length
     kept = Priced(float((weights * a) @ r)) + repair.dropped(-weights * a * r)
     # The size of `Σ U ã²`: that of `Σ U a²`, with either sign, and what `δa` adds.
     squares = weights * a * a
@@ -258,29 +274,31 @@ class ClusterScores:
         # A sum's square is at most that of its positive part, or of its negative part.
         up, down = (atoms.most(side * own, repair.k)[atoms.group] for side in (1, -1))
         dropped = Priced(0.0, atoms.per_unit(np.abs(own) * np.where(own > 0, up, down)))
-        move = moves.lengths[0]
-        influence = (math.sqrt(np.linalg.norm(self._groups.total(self._a**2))) + move) ** 2
+        squares, lengths = moves.later_squares, moves.later_lengths
+        gains = [self._gain(repair, side, moves.nested) for side in (0, 1)]
+        influence = (math.sqrt(np.linalg.norm(self._groups.total(self._a**2))) + moves.length) ** 2
         return _square_of_sum(
             repair,
             [
                 dropped,
-                moves.squares[0] * (self._gain(repair, 1) + moves.lengths[1] / 2) ** 2,
-                moves.squares[1] * (self._gain(repair, 0) + move / 2) ** 2,
+                moves.inner * repair.most(moves.inner),
+                squares[0] * (gains[1] + lengths[1] / 2) ** 2,
+                squares[1] * (gains[0] + lengths[0] / 2) ** 2,
                 moves.slope * (repair.most(moves.slope) * influence**2),
             ],
         )
 
-    def _gain(self, repair: Repair, side: int) -> float:
-        """The most that the clusters' sums of `v δ` have in length, for a move `δ` of length 1.
+    def _gain(self, repair: Repair, side: int, nested: int) -> float:
+        """The most that the clusters' sums of `v δ` have in length, for a later unit move `δ`.
 
         Let `V` have a column for each cluster's part of `v`. The move lies in the span of the kept
-        controls, so it meets only the fit of `V`, and the move in the residuals of `V`.
+        controls, so it meets only the fit of `V`, and the later move in the residuals of `V`.
         """
         plain = math.sqrt(self._groups.total((self._a, self._r)[side] ** 2).max())
         if self._groups.count * len(self._a) > _MOST_JACOBIAN_ENTRIES:
             return plain
         fitted, residuals = self._parts[side]
-        return min(plain, fitted + math.sqrt(repair.most(repair.shift(residuals))))
+        return min(plain, fitted + math.sqrt(repair.most(repair.shift(residuals, nested))))
 
     @cached_property
     def _parts(self) -> list[tuple[float, Floats]]:

@@ -30,6 +30,7 @@ _ROUNDS = 5
 # Rounds that cost more than this are fewer, and each tunes the multipliers.
 _DEAR_ROUND = 5e7
 _MAJORANT_STEPS = 5
+_FAR_OFF = 20
 
 
 MOST_ROWS_FOR_RIVAL = 6
@@ -69,6 +70,8 @@ class ScoresSearch(Climb):
         self.boldness = 0.5
         # The fewest directions that could not be set aside.
         self._too_rare = math.inf
+        # The counts at which an attempt was too far off for any tuning.
+        self._hopeless: list[int] = []
 
     @classmethod
     def leads(cls, condition: Condition) -> float:
@@ -97,7 +100,9 @@ class ScoresSearch(Climb):
     def steps(self) -> Iterator[float]:
         k = math.ceil(0.6 * self._highest)
         if len(self._problem.y) > 10_000:  # Too dear to creep up, or to start far too high.
-            k = max(min(k, self._floored(k) // 2), math.ceil(1.8 * self._certified), 1)
+            beyond = min(1.8 * self._certified, math.sqrt(self._certified * self._highest))
+            k = max(min(k, self._floored(k) // 2), math.ceil(beyond), 1)
+            self.first_power = 1.5 if self._certified > 10 else 1.0
         else:
             k = self._certified + 1 if self._certified else min(k, max(2, 3 * self._floored(1)))
         while self._certified < self._highest:
@@ -105,6 +110,8 @@ class ScoresSearch(Climb):
             if self._certified >= self._highest:
                 return
             self.stalled = True
+            if any(count <= k for count in self._hopeless):
+                return
             used = yield from self.retune(k)
             if self._certified < k:
                 # The next count may have failed only because its iteration was young.
@@ -233,9 +240,11 @@ class ScoresSearch(Climb):
             self.centre, self.multipliers, self._majorant = 0 * self.centre, None, None
         rounds, self._tuned_for = 2 if quick else 3 if self.multipliers else _ROUNDS, k
         try:
-            return (yield from self._attempt(int(k), rounds))
+            used = yield from self._attempt(int(k), rounds)
         except (NoFloor, InvalidCertificate, np.linalg.LinAlgError):
             return np.inf
+        self._hopeless += [k] * (_FAR_OFF < used < np.inf)
+        return used
 
     def sharpen_screen(self) -> Iterator[float]:
         """Retune the latest certificate for the bulk of the sets, and not for the worst."""

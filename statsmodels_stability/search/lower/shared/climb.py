@@ -39,6 +39,8 @@ class Climb(Search):
     caps_others = False
     # How long it may retune in vain; see `Patience`.
     patience = 0.4
+    # The loss is taken to grow like this power of the count, until two attempts estimate it.
+    first_power = 1.0
 
     def __init__(
         self, condition: Condition, goal: Callable[[], int], known: Callable[[], int]
@@ -127,8 +129,9 @@ class Climb(Search):
             if not 0 < used < 8:  # Too far off to extrapolate from.
                 k = (self._certified + min(failing, self._highest + 1) + 1) // 2
                 continue
-            # The loss grows like a power of k, which the last two attempts estimate.
-            power = math.log(used / last[1]) / math.log(k / last[0]) if last and last[0] != k else 1
+            power = self.first_power
+            if last and last[0] != k:
+                power = math.log(used / last[1]) / math.log(k / last[0])
             last, k = (k, used), round(k * used ** (-1 / min(max(power, 1), 6)))
         return min(self._certified + 1 + self._certified // 50, self._highest)
 
