@@ -324,5 +324,6 @@ def test_a_column_that_outliers_alone_keep_above_collin_tol_is_refused(pf, twin,
     for harmless in (
         pf.feols(formula, data, collin_tol=1e-13),
         pf.feols(formula, data.assign(z=data.spike)),
+        pf.feols(formula, data.assign(z=data.spike + 1e-17 * data.noise)),
     ):
         assert finite_sample_stability(harmless, "x", effort=0.01)["x"].upper

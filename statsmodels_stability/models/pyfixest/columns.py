@@ -134,7 +134,7 @@ def _pivots_without_outliers(vectors: Floats, raw: Floats, effects: Ints | None)
     if np.linalg.eigvalsh(vectors[rows].T @ vectors[rows])[0] > 0.05:
         return np.zeros(0)
     columns = raw[rows]
-    rounding = 1e-9 * column_norms(columns)
+    rounding = 1e-9 * column_norms(columns) + 1e-13 * column_norms(raw)
     if effects is not None:
         span = Effects(effects[rows]).span(columns[:, :0], np.ones(len(rows)))
         columns = span.basis.residual(columns)

@@ -70,8 +70,8 @@ class ScoresSearch(Climb):
         self.boldness = 0.5
         # The fewest directions that could not be set aside.
         self._too_rare = math.inf
-        # The counts at which an attempt was too far off for any tuning.
-        self._hopeless: list[int] = []
+        # The least count at which an attempt was too far off for any tuning.
+        self._hopeless = math.inf
 
     @classmethod
     def leads(cls, condition: Condition) -> float:
@@ -110,7 +110,7 @@ class ScoresSearch(Climb):
             if self._certified >= self._highest:
                 return
             self.stalled = True
-            if any(count <= k for count in self._hopeless):
+            if k >= self._hopeless:
                 return
             used = yield from self.retune(k)
             if self._certified < k:
@@ -243,7 +243,8 @@ class ScoresSearch(Climb):
             used = yield from self._attempt(int(k), rounds)
         except (NoFloor, InvalidCertificate, np.linalg.LinAlgError):
             return np.inf
-        self._hopeless += [k] * (_FAR_OFF < used < np.inf)
+        if _FAR_OFF < used < np.inf:
+            self._hopeless = min(self._hopeless, k)
         return used
 
     def sharpen_screen(self) -> Iterator[float]:
