@@ -119,8 +119,7 @@ class RangeSearch:
         for _ in range(math.ceil(12 * max(self._effort, 0.25))):
             if time.time() > deadline or meter.work > limit:
                 break
-            # Past the tolerance an audit would follow, which costs more and carries nothing over.
-            retune = not retuned and distance > _TOLERANCE * reached
+            retune = not retuned and distance > 1.1 * reached
             used, proof = self._attempt(k, distance, retune, meter)
             retuned |= retune
             if proof:
