@@ -32,10 +32,9 @@ from ...design.arrays import Floats, Ints, Partition, ratio, top_sum
 from ...design.tall import is_tall, mapped_squares, weighted_gram
 from ..certificate import InvalidCertificate, require, require_reals
 from .layout import Layout
-from .pairs import Pairs, RowSums
+from .pairs import MOST_UNITS_FOR_PAIRS, Pairs, RowSums
 from .priced_floor import GroupGrams, Trial, can_price
 
-MOST_UNITS_FOR_PAIRS = 12_000
 MOST_COLUMNS_FOR_QUARTIC = 24
 
 
@@ -133,7 +132,7 @@ def checked_floor(layout: Layout, terms: GramFloor, k: int, done: Any = None) ->
         require(fits, "the floor's `price` does not fit the controls")
     elif terms.bound != "leverage":
         small = (
-            count <= MOST_UNITS_FOR_PAIRS
+            count <= MOST_UNITS_FOR_PAIRS or not layout.problem.units
             if terms.bound == "pairs"
             else width <= MOST_COLUMNS_FOR_QUARTIC
         )

@@ -23,6 +23,8 @@ from .shared.floors import rough_group_leverage
 _FIRST_TRY_CASES = 44
 _SMALL_TREE = 15
 _HIGH_LEVERAGE = 0.2
+# Of the leaves below a split, about this share lie where the unit is dropped.
+_SHARE_DROPPING = 0.55
 
 
 MOST_UNITS_FOR_CASES = 20_000
@@ -64,7 +66,7 @@ class CasesSearch(Search):
         steps = growth.steps() if self.tries_sets else growth.roots()
         # With several conditions, each case takes several certificates.
         patience = board.patience(factor=1.5 if len(board.climbed) > 1 else 1.0)
-        patience.aim = lambda: growth.aim
+        patience.aim, patience.ahead = lambda: growth.aim, growth.work_ahead
         ended = yield from patience.while_it_pays(steps)
         self.tries_sets = self.finishing = False
         if not ended:
@@ -89,6 +91,34 @@ class Attempt(NamedTuple):
     searches: Collection[Climb]
 
 
+class TreeSize:
+    """How much of a tree is left, by the weighted backtrack estimate of Kilby and others."""
+
+    def __init__(self) -> None:
+        self.cases, self.work = 0, 0.0
+        self._closed, self._share_closed, self._share_open = 0, 0.0, 1.0
+
+    def opens(self, case: Case) -> None:
+        self.cases += 1
+        self._share_open = _SHARE_DROPPING ** len(case.dropped) * (1 - _SHARE_DROPPING) ** len(
+            case.protected
+        )
+
+    def closes(self) -> None:
+        self._closed += 1
+        self._share_closed += self._share_open
+        self._share_open = 0.0
+
+    @property
+    def expected_cases(self) -> float:
+        leaves = (self._closed + bool(self._share_open)) / (self._share_closed + self._share_open)
+        return max(2 * leaves - 1, self.cases)
+
+    @property
+    def work_ahead(self) -> float:
+        return self.work * (self.expected_cases / max(self.cases, 1) - 1) * (self.cases > 1)
+
+
 class TreeGrowth:
     """Raises a ledger's lower bound by one tree after another.
 
@@ -107,7 +137,7 @@ class TreeGrowth:
         self._conclusion, self._problem = ledger.conclusion, ledger.conclusion.problem
         self._root = Attempt(np.arange(self._problem.n_units), start)
         # The bound that the tree in hand would prove.
-        self.aim = self._cases = 0
+        self.aim, self._tree = 0, TreeSize()
         self._jumps = self._jumps_sides()
 
     def steps(self) -> Steps:
@@ -125,18 +155,23 @@ class TreeGrowth:
             while (room := self._affordable(trees, spare) - lower) < 0:
                 spare *= 2
                 yield After(0.6 * spare * budgets.budget(self._problem, 1, 1))
-            k, work = min(lower + min(stride, room), ledger.goal - 1), 1.0
+            k = min(lower + min(stride, room), ledger.goal - 1)
             for step in self._prove(k, most if k > lower else math.inf):
-                work += 0 if isinstance(step, After) else step
+                self._tree.work += 0 if isinstance(step, After) else step
                 yield step
+            tree, self._tree = self._tree, TreeSize()
             if ledger.lower > k:
-                trees.append((k, work))
-                stride = stride if self._cases > _SMALL_TREE else 1 + 2 * stride
-                stride, most = min(stride, lower // 3), max(_FIRST_TRY_CASES, 4 * self._cases)
+                trees.append((k, tree.work + 1))
+                stride = stride if tree.cases > _SMALL_TREE else 1 + 2 * stride
+                stride, most = min(stride, lower // 3), max(_FIRST_TRY_CASES, 4 * tree.cases)
             elif k == lower and k < ledger.goal:
                 return
             else:
                 stride, most = (k - lower) // 2, _FIRST_TRY_CASES
+
+    def work_ahead(self) -> float:
+        """The estimate is rough, so an exact answer has the benefit of the doubt."""
+        return self._tree.work_ahead * (0.3 if self.aim >= self._ledger.goal else 1.0)
 
     def _affordable(self, trees: list[tuple[int, float]], spare: int) -> int:
         """The largest count whose tree should be worth its work, by how the earlier ones grew."""
@@ -168,17 +203,17 @@ class TreeGrowth:
         return top_sum(shares, min(MOST_OUTLIERS, self._ledger.goal - 2, len(shares) // 20)) > 0.7
 
     def _prove(self, k: int, most_cases: float) -> Steps:
-        ledger, self._cases, self.aim = self._ledger, 0, k + 1
+        ledger, self._tree, self.aim = self._ledger, TreeSize(), k + 1
         branching = ledger.proved.branch(int(k))
         parents = [self._root]
         while (case := branching.case) is not None:
-            self._cases += 1
+            self._tree.opens(case)
             # A first case that needs many more splits is a sign of a tree beyond any budget.
             if len(case.protected) > 40 or len(case.dropped) > (
                 MOST_OUTLIERS if self._jumps else DEEPEST_CASE
             ):
                 return
-            if self._cases > most_cases or not ledger.lower <= k < ledger.witness.size:
+            if self._tree.cases > most_cases or not ledger.lower <= k < ledger.witness.size:
                 return
             parent, left = parents.pop(), k - len(case.dropped)
             each = self._conclusion.clearing_work(k)
@@ -205,6 +240,7 @@ class TreeGrowth:
                     yield from self._offer(step, "enumeration")
                     return
                 yield step
+            self._tree.closes()
         ledger.proved.offer_cases(branching)
 
     def _certify(

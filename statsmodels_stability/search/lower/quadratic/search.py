@@ -19,9 +19,10 @@ from ....proofs.conditions import (
     Projection,
     RobustTest,
 )
-from ....proofs.lemmas.floor import MOST_UNITS_FOR_PAIRS, group_leverage, safe_floor
+from ....proofs.lemmas.floor import group_leverage, safe_floor
 from ....proofs.lemmas.layout import Layout, can_lay_out, can_write_out, enlarged, rare_directions
 from ....proofs.lemmas.majorant import Rest
+from ....proofs.lemmas.pairs import MOST_UNITS_FOR_PAIRS
 from ....proofs.lemmas.polarisation import Loss, Polarisation, Relaxation
 from ....proofs.methods.quadratic import Quadratic, QuadraticBound, relaxation
 from ... import costs

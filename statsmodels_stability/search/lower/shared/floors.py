@@ -10,7 +10,6 @@ from ....design.problem import Problem
 from ....design.tall import weighted_gram
 from ....proofs.lemmas.floor import (
     MOST_COLUMNS_FOR_QUARTIC,
-    MOST_UNITS_FOR_PAIRS,
     Floor,
     GramFloor,
     cell_rates,
@@ -18,6 +17,7 @@ from ....proofs.lemmas.floor import (
     small_grams,
 )
 from ....proofs.lemmas.layout import Layout
+from ....proofs.lemmas.pairs import MOST_UNITS_FOR_PAIRS, rows_with_products
 from ....proofs.lemmas.priced_floor import Trial, can_price
 
 _SAMPLED_UNITS = 96
@@ -151,7 +151,7 @@ class FloorLadder:
         """
         floor, method = self._plain, "leverage"
         if _rough_share(floor, k) > 0.08:
-            methods = self._methods(pairs)
+            methods = self._methods(pairs, k)
             rung = round(3 * math.log2(k / 0.6))
             cost = {rung: self._rate(self._rung(rung), methods, k)}
             for step in (2, -2):
@@ -167,7 +167,7 @@ class FloorLadder:
                 floor, method = self._skewed(floor, method, methods, k, cost[rung][0])
         if method == "pairs" and (floor, method) not in self._paid:
             self._paid.add((floor, method))
-            self.work += self._pairs_work(self._count)
+            self.work += self._pairs_work(rows_with_products(self._count))
         return floor, method
 
     def _skewed(
@@ -201,14 +201,19 @@ class FloorLadder:
         self._pricing = bool(np.trace(axes.T @ self._importance @ axes / variances) < rival)
         return self._pricing
 
-    def _methods(self, pairs: bool) -> list[str]:
+    def _methods(self, pairs: bool, k: int) -> list[str]:
         narrow = self._width <= MOST_COLUMNS_FOR_QUARTIC
         if self._layout.problem.units and self._count * self._width**2 > 2e7:
             return ["leverage"]
         if pairs and self._count <= MOST_UNITS_FOR_PAIRS:
             return ["leverage", "pairs"]
         worthwhile = narrow and (self._count > MOST_UNITS_FOR_PAIRS or self._width <= 10)
-        return ["leverage", "quartic"] if worthwhile else ["leverage"]
+        methods = ["leverage", "quartic"] if worthwhile else ["leverage"]
+        # On many rows, pairs pay where the trace is large and comes from a few of them.
+        few = self._count > MOST_UNITS_FOR_PAIRS and rows_with_products(self._count) > 2 * k
+        if few and not self._layout.problem.units and _rough_share(self._plain, k) > _ROUGH_SHARE:
+            methods.append("pairs")
+        return methods
 
     def _pairs_work(self, units: int) -> float:
         return floor_pairs(self._layout.problem, self._width, units)
@@ -237,6 +242,8 @@ class FloorLadder:
             sample = top[np.linspace(0, len(top) - 1, _SAMPLED_UNITS).astype(int)]
             sums = np.sort(floor.pairs.sums(sample, k)[0])
             bound = np.sqrt(k * sums[-max(1, _SAMPLED_UNITS * k // len(top)) :].mean())
+            if (taken := rows_with_products(self._count)) < self._count:
+                bound = max(bound, _rough_share(floor, taken + k) - _rough_share(floor, taken))
             self._estimates[floor] = float(bound) / max(_rough_share(floor, k), 1e-300)
             self.work += self._pairs_work(_SAMPLED_UNITS)
         return self._estimates[floor] * _rough_share(floor, k)

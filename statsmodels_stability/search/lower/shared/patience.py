@@ -23,6 +23,8 @@ class Patience:
     ----------
     aim
         Returns the bound that it tries for, if that is more than the next.
+    ahead
+        Returns the work that it expects before it gets there, if it can tell.
     """
 
     def __init__(
@@ -30,13 +32,14 @@ class Patience:
     ) -> None:
         self._bound, self._goal = bound, goal
         self.aim: Callable[[], float] = lambda: 0
+        self.ahead: Callable[[], float] = lambda: 0
         self._budget = budgets.budget(problem, 1, 1)
         self._worth, self._times, self._debt = factor * budgets.worth(problem), 1.0, 0.0
 
     def _left(self, bound: float) -> float:
         gain = math.log(max(bound + 1, self.aim()) / bound)
         gain *= 2 if bound + 1 >= self._goal() else 1  # An exact answer is worth more.
-        return self._times * self._worth * max(gain, _LEAST_GAIN) - self._debt
+        return self._times * self._worth * max(gain, _LEAST_GAIN) - self._debt - self.ahead()
 
     def while_it_pays(
         self, steps: Steps, judged: Callable[[], bool] = lambda: True
