@@ -30,6 +30,8 @@ _ROUNDS = 5
 # Rounds that cost more than this are fewer, and each tunes the multipliers.
 _DEAR_ROUND = 5e7
 _MAJORANT_STEPS = 5
+# With longer strides the centre swings between rival sets.
+_STRIDE = 0.5
 _FAR_OFF = 20
 
 
@@ -265,7 +267,7 @@ class ScoresSearch(Climb):
     def _attempt(self, k: int, rounds: int) -> Generator[float, None, float]:
         problem, (design, ladder) = self._problem, self._design(k)
         free, width = problem.droppable, design.columns.shape[1]
-        pairs = problem.n_units <= max(6000, 300 * width)
+        pairs = problem.n_units <= max(6000, 300 * width) or not problem.units
         floor, method = ladder.best(k, pairs, self.rung_offset, skewed=True)
         terms = floor_terms(floor, method, k, 0, 1)
         entries = count_entries(design, k)
@@ -313,7 +315,7 @@ class ScoresSearch(Climb):
             if not np.isfinite(weights).all():
                 return np.inf
             if done < rounds:
-                centre[free] += (0.8 if centre.any() else 1.0) * (majorant.centre - centre[free])
+                centre[free] += (_STRIDE if centre.any() else 1.0) * (majorant.centre - centre[free])
 
         assert multipliers
         self.centre, self.multipliers, self._majorant = centre, multipliers, majorant

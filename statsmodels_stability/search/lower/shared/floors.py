@@ -210,10 +210,8 @@ class FloorLadder:
         worthwhile = narrow and (self._count > MOST_UNITS_FOR_PAIRS or self._width <= 10)
         methods = ["leverage", "quartic"] if worthwhile else ["leverage"]
         # On many rows, pairs pay where the trace is large and comes from a few of them.
-        few = self._count > MOST_UNITS_FOR_PAIRS and rows_with_products(self._count) > 2 * k
-        if few and not self._layout.problem.units and _rough_share(self._plain, k) > _ROUGH_SHARE:
-            methods.append("pairs")
-        return methods
+        few = not self._layout.problem.units and rows_with_products(self._count) > 2 * k
+        return methods + ["pairs"] * (pairs and few and _rough_share(self._plain, k) > _ROUGH_SHARE)
 
     def _pairs_work(self, units: int) -> float:
         return floor_pairs(self._layout.problem, self._width, units)
