@@ -25,9 +25,16 @@ class CrossedBasis(Basis):
         nothing.
     """
 
-    def __init__(self, dense: Floats, network: Network, root: Floats, exact: bool = False) -> None:
+    def __init__(
+        self,
+        dense: Floats,
+        network: Network,
+        root: Floats,
+        exact: bool = False,
+        whole: Fitting | None = None,
+    ) -> None:
         self.network = network
-        fitting = None if network.is_too_large else Fitting(network, root**2)
+        fitting = None if network.is_too_large else Fitting(network, root**2, whole)
         self.further_rank = fitting.rank if fitting else 0
         self.fitting = fitting if fitting and fitting.condition < _POOREST_CONDITION else None
         self.has_failed = exact and self.fitting is None
@@ -129,7 +136,9 @@ class CrossedSpan(Span):
         return CrossedSpan(self.dense, self.network, root)
 
     def reweighted(self, kept: Floats) -> Basis:
-        return CrossedBasis(self.dense, self.network, self.root * np.sqrt(kept), self.is_factorised)
+        assert isinstance(self.basis, CrossedBasis)
+        root, whole = self.root * np.sqrt(kept), self.basis.fitting
+        return CrossedBasis(self.dense, self.network, root, self.is_factorised, whole)
 
     def on_rows(self, rows: Ints) -> Span:
         sets = [self.network.block, *self.network.others]

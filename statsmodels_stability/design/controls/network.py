@@ -6,7 +6,7 @@ demeaning is dense. It has a block for each connected component of the levels.
 
 import itertools
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ MOST_LEVELS = 3000
 _BATCH_LEVELS = 150
 _SMALL_CELL = 48
 _CHUNK_ENTRIES = 4_000_000
+# Far above what rounding leaves of a dependent level.
+_PLAINLY_INDEPENDENT = 1e-7
 
 
 class Network:
@@ -131,6 +133,16 @@ class _Factor(NamedTuple):
     triangle: Floats
 
 
+def _factorised(gram: Floats, masses: Floats, chosen: Ints) -> tuple[Floats, float]:
+    """The triangle of a `_Factor`, and about the least eigenvalue of what it factorises."""
+    if not len(chosen):
+        return np.zeros((0, 0)), 1.0
+    lengths = np.sqrt(masses[chosen])
+    scaled = gram[np.ix_(chosen, chosen)] / lengths / lengths[:, None]
+    triangle, failed = lapack.dpotrf(scaled, lower=1, overwrite_a=True)
+    return triangle, 0.0 if failed else lapack.dpocon(triangle, 1.0, uplo="L")[0]
+
+
 class Fitting:
     """Least squares on all the effects, under one weight a row.
 
@@ -142,26 +154,29 @@ class Fitting:
         How much the normal equations magnify rounding; infinite if their rank is in doubt.
     """
 
-    def __init__(self, network: Network, weights: Floats) -> None:
+    def __init__(self, network: Network, weights: Floats, whole: "Fitting | None" = None) -> None:
+        """`whole` may be the fitting under weights that are positive wherever these are."""
         self._network, self._weights = network, weights
         self._mass = network.block.total(weights)
         self._factors: list[_Factor] = []
         self.rank, self.condition = 0, 1.0
-        parts = zip(
-            network.batches, network.differences(weights > 0), network.grams(weights), strict=True
-        )
-        for batch, counts, (gram, masses) in parts:
-            chosen, is_sure = _independent(counts)
-            self.condition = self.condition if is_sure else np.inf
-            if not len(chosen):
-                continue
-            lengths = np.sqrt(masses[chosen])
-            scaled = gram[np.ix_(chosen, chosen)] / lengths / lengths[:, None]
-            triangle, failed = lapack.dpotrf(scaled, lower=1, overwrite_a=True)
-            least = 0.0 if failed else lapack.dpocon(triangle, 1.0, uplo="L")[0]
+        # By batch, levels that span the others.
+        self._spanning: list[Ints] = []
+        differences = cache(lambda: network.differences(weights > 0))
+        for place, (gram, masses) in enumerate(network.grams(weights)):
+            least, start = 0.0, network.batches[place].start
+            if whole and whole.condition < np.inf:  # Its levels span on fewer rows too.
+                chosen = whole._spanning[place][masses[whole._spanning[place]] > 0]
+                triangle, least = _factorised(gram, masses, chosen)
+            if not least > _PLAINLY_INDEPENDENT:
+                chosen, is_sure = _independent(differences()[place])
+                triangle, least = _factorised(gram, masses, chosen)
+                least *= is_sure
             self.condition = max(self.condition, 1 / least if least > 0 else np.inf)
             self.rank += len(chosen)
-            self._factors.append(_Factor(batch.start + chosen, lengths, triangle))
+            self._spanning.append(chosen)
+            if len(chosen):
+                self._factors.append(_Factor(start + chosen, np.sqrt(masses[chosen]), triangle))
 
     def fitted(self, moments: Floats) -> Floats:
         """From columns times their weights, the fit at every row, whatever its weight."""

@@ -68,9 +68,8 @@ class KeptFits:
 
     def grams(self, groups: Partition) -> Floats:
         """Each group's cross-products, flattened."""
-        return np.hstack(
-            [groups.total(column[:, None] * self.columns) for column in self.columns.T]
-        )
+        by_rows = np.ascontiguousarray(self.columns)
+        return np.hstack([groups.weighted_total(by_rows, column) for column in self.columns.T])
 
     def sums(self, total: Callable[[Floats], Floats]) -> Floats:
         """Weighted sums of the columns, then the weight and the count."""

@@ -249,6 +249,12 @@ def _small_terms(test: RobustTest, repair: Repair, moves: Moves, weights: Floats
     return kept + moves.product * peak + moves.slope * most
 
 
+def jacobian_entries(groups: Partition | None, n_rows: int) -> int:
+    """Of the matrix `V` of `ClusterScores`, or zero where it is too large to be formed."""
+    entries = (groups.count if groups else n_rows) * n_rows
+    return entries * (entries <= _MOST_JACOBIAN_ENTRIES)
+
+
 class ClusterScores:
     """One clustering's scores on the full sample, and how far a removal can move them."""
 
@@ -295,7 +301,7 @@ class ClusterScores:
         controls, so it meets only the fit of `V`, and the later move in the residuals of `V`.
         """
         plain = math.sqrt(self._groups.total((self._a, self._r)[side] ** 2).max())
-        if self._groups.count * len(self._a) > _MOST_JACOBIAN_ENTRIES:
+        if not jacobian_entries(self._groups, len(self._a)):
             return plain
         fitted, residuals = self._parts[side]
         return min(plain, fitted + math.sqrt(repair.most(repair.shift(residuals, nested))))

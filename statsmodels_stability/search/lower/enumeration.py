@@ -25,6 +25,7 @@ class EnumerationSearch(Search):
         # The certificates go first where they are quick, as they also bound fractional removals.
         closing = board.closing_weight and ledger.witness.size > costs.SMALL_ANSWER
         yield After(costs.POLL * bool(closing or board.problem.summarised))
+        setup = board.problem.refit_work * bool(board.problem.units)
         while (size := ledger.lower) < min(ledger.witness.size, board.problem.n_units + 1):
             work = enumeration_work(ledger.proved.conclusion, size)
             if work == math.inf:
@@ -33,6 +34,8 @@ class EnumerationSearch(Search):
             if schedule.work < work or (rivals and work > costs.POLL):
                 yield After(enumeration_wait(work, schedule.work))
                 continue
+            yield setup  # The first sets also pay for the cross-products that they all use.
+            setup = 0.0
             for step in ledger.proved.try_every_set():
                 if not isinstance(step, np.ndarray):
                     yield step

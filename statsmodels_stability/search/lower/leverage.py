@@ -13,7 +13,7 @@ from ...proofs.conditions import Condition, Explained, Projection, RobustTest
 from ...proofs.lemmas.layout import NO_ROWS
 from ...proofs.lemmas.repair import Priced
 from ...proofs.lemmas.stages import Stages
-from ...proofs.methods.leverage import Harm, Leverage, applies, screen_of
+from ...proofs.methods.leverage import Harm, Leverage, applies, jacobian_entries, screen_of
 from .shared.climb import Climb, full_margin
 
 # By rung, the leverage above which a row is spared.
@@ -32,7 +32,12 @@ class LeverageSearch(Climb):
         self._condition, self._scale, self._rung = condition, 1.0, 0
         self._harms: dict[int, Harm | None] = {}
         self._used: dict[tuple[int, int], float] = {}
-        self._pass_work = 5e5 + 90.0 * len(self._problem.y)
+        n_rows = len(self._problem.y)
+        self._pass_work = 5e5 + 90.0 * n_rows
+        clusterings = condition.clusters if isinstance(condition, RobustTest) else []
+        self._entries = sum(jacobian_entries(groups, n_rows) for groups in clusterings)
+        # The bounds whose clusters' vectors have been fitted, which is done at their first use.
+        self._fitted: set[Harm] = set()
 
     @classmethod
     def leads(cls, condition: Condition) -> float:
@@ -102,6 +107,8 @@ class LeverageSearch(Climb):
         at, pull_work = harm.against(k), harm.stages.pull_work
         is_test = isinstance(self._condition, RobustTest)
         yield (8 * self._pass_work + 2 * pull_work) if is_test else 2 * self._pass_work
+        yield self._entries * (5 if harm in self._fitted else 60 + 160 * problem.crosses)
+        self._fitted.add(harm)
         tried: dict[float, tuple[float, Priced]] = {}
 
         def slack(scale: float) -> float:

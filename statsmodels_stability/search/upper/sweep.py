@@ -108,7 +108,8 @@ class CrossedSweep(Sweep):
         self.values, self.shape = {}, None
         self.kept_rows = self._base = rows = problem.per_row(kept)
         weights, self._root = rows * basis.root**2, basis.root[:, None]
-        self._fitting = Fitting(basis.network, weights) if self.count else basis.fitting
+        whole = basis.fitting
+        self._fitting = Fitting(basis.network, weights, whole) if self.count else whole
         if self._fitting.condition == np.inf:
             self._fitting = basis.fitting
         # Each row toggled since, with its column of the hat matrix and the weight of its update.
