@@ -7,7 +7,7 @@ import numpy as np
 from ....design.arrays import Floats
 from ....proofs.methods.cones import System
 
-_HALVINGS_EVERYWHERE = 3
+_HALVINGS_EVERYWHERE = 4
 _HALVINGS_AT_THE_WITNESS = 5
 
 

@@ -20,7 +20,7 @@ from .slivers import Slivers
 # Smoothing widths for the Newton steps, and the share of the goal below which each run is made.
 # Wide smoothing varies gently between neighbours, which helps their edges more than optimality.
 _SHARP = (0.5, 0.25, 0.12, 0.06)
-_ASCENTS = (((1.0, 1.0), 1.5), (_SHARP, 1.02), (_SHARP, 1.0))
+_ASCENTS = (((1.0, 1.0), 1.5), (_SHARP, 1.003), (_SHARP[2:], 1.0))
 _MOST_LPS_A_STEP = 12
 
 
