@@ -12,8 +12,9 @@ from scipy import special
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from statsmodels_stability.proofs.conditions import Penalised, Projection
-from statsmodels_stability.proofs.lemmas.screen import Screen
+from statsmodels_stability.proofs.lemmas.screen import Screen, TooManySets
 from statsmodels_stability.proofs.lower_bound import LowerBound, NotProved
+from statsmodels_stability.proofs.methods.cases import unscreened
 from statsmodels_stability.proofs.proof import Proof
 from statsmodels_stability.search.lower import cases
 from statsmodels_stability.search.lower.enumeration import EnumerationSearch
@@ -41,6 +42,23 @@ def test_a_screen_lists_exactly_the_sets_that_reach_it(seed, monkeypatch):
     assert listed() == expected
     monkeypatch.setattr("statsmodels_stability.proofs.lemmas.screen.MOST_UNITS_FOR_PAIRS_TABLE", 0)
     assert set(listed()) >= set(expected)
+
+
+def test_pairs_sharpen_a_screen_of_many_units_if_few_can_matter():
+    prices, vectors = np.zeros(5000), np.zeros((5000, 1))
+    prices[:4], vectors[:4, 0] = 5.0, [1, 1, -1, -1]
+    screen, free = Screen(2, 12.0, prices, vectors), np.ones(5000, dtype=bool)
+    assert screen.sets(free, 1e6, 1e9)[0][0].tolist() == [[0, 1], [2, 3]]
+    assert len(screen.sets(free, 1e6, 1e9, by_pairs=False)[0][0]) == 6
+    assert not any(map(len, replace(screen, threshold=15.0).sets(free, 1e6, 1e9)[0]))
+
+
+def test_a_checker_lists_without_pairs_where_they_take_too_long():
+    screen = Screen(2, 1.0, np.r_[0.6, 0.6, np.full(998, 0.45)], np.zeros((1000, 1)))
+    free = np.ones(1000, dtype=bool)
+    with pytest.raises(TooManySets):
+        screen.sets(free, 1e6, 1e6)
+    assert sum(map(len, unscreened([screen], free, 1e6, 1e6)[0])) == 1 + 2 * 998
 
 
 def clustered(seed, grouped):

@@ -8,24 +8,49 @@ import pytest
 from designs import awkward
 from problems import sign_target
 
+from statsmodels_stability.proofs.lemmas import pairs
 from statsmodels_stability.proofs.lemmas.floor import Floor, checked_floor
 from statsmodels_stability.proofs.lemmas.layout import enlarged, of_columns
 from statsmodels_stability.proofs.lemmas.pairs import Pairs
 from statsmodels_stability.search.lower.shared.floors import floor_terms
 
 NONE = np.zeros(0, dtype=np.intp)
+SHAPES = "heavy tails", "duplicates", "rare dummy", "wild scales"
 
 
-@pytest.mark.parametrize("shape", ["heavy tails", "duplicates", "rare dummy", "wild scales"])
-def test_skipped_pair_sums_are_bounds_at_every_count(shape):
+@pytest.fixture
+def few_products(monkeypatch):
+    """Treat 1,200 rows as many, of which 101 take products."""
+    monkeypatch.setattr(pairs, "MOST_UNITS_FOR_PAIRS", 50)
+    monkeypatch.setattr(pairs, "_MOST_PRODUCTS", 120_000)
+
+
+def rows_and_sums(shape):
     rng = np.random.default_rng(len(shape))
     rows = rng.standard_t(3, (1200, 4))
     rows = rows[rng.integers(300, size=1200)] if shape == "duplicates" else rows
     rows[:, 0] = np.arange(1200) < 40 if shape == "rare dummy" else rows[:, 0]
-    rows = np.linalg.qr(rows * 10.0 ** rng.integers(-12 * (shape == "wild scales"), 1, (1200, 1)))[
-        0
-    ]
-    truth = np.cumsum(np.sort((rows @ rows.T) ** 2)[:, ::-1], axis=1)
+    scales = 10.0 ** rng.integers(-12 * (shape == "wild scales"), 1, (1200, 1))
+    rows = np.linalg.qr(rows * scales)[0]
+    return rows, np.cumsum(np.sort((rows @ rows.T) ** 2)[:, ::-1], axis=1)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("k", [3, 20, 150])
+def test_pair_sums_from_few_products_are_bounds_that_a_checker_reaches(shape, k, few_products):
+    rows, truth = rows_and_sums(shape)
+    searched = Pairs(rows, squared=True).large_sums(k, np.arange(1200))
+    assert np.count_nonzero(searched.to_fewer) <= 101
+    for count in (1, k - 1, k, k + 1, 2 * k):
+        checked = Pairs(rows, squared=True).all_sums(count).sums
+        assert (checked >= truth[:, count - 1]).all()
+        assert (checked <= searched.at(count) * (1 + 1e-5)).all()
+    assert (0.9 * checked < truth[:, count - 1]).any(), "a smaller bound would be caught"
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_skipped_pair_sums_are_bounds_at_every_count(shape):
+    rows, truth = rows_and_sums(shape)
     found = Pairs(rows, squared=True).large_sums(20, np.array([1100]))
     assert (found.to_fewer == 0).sum() > 300, "many rows were skipped"
     for k in (1, 7, 20, 21, 90):
@@ -66,8 +91,8 @@ def floor_gap(kind, bound, grouped, inflate=1.0):
     floor = Floor(enlarged(problem), shrink, skew=0.5)
     terms = floor_terms(floor, bound, 2, 0, 1)
     matrix = inflate * terms.matrix(checked_floor(floor.layout, terms, 2), 2)
-    pairs = itertools.combinations(range(problem.n_units), 2)
-    kept = np.array([problem.per_row(problem.kept(list(pair))) for pair in pairs])
+    sets = itertools.combinations(range(problem.n_units), 2)
+    kept = np.array([problem.per_row(problem.kept(list(pair))) for pair in sets])
     grams = np.einsum("si,ij,ik->sjk", kept, floor.vectors, floor.vectors)
     return np.linalg.eigvalsh(grams - matrix).min()
 

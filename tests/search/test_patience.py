@@ -3,12 +3,14 @@
 import itertools
 
 import numpy as np
+import pytest
 import statsmodels.api as sm
 from designs import awkward
 from problems import sign_target
 
 from statsmodels_stability import budgets
 from statsmodels_stability.search.lower.shared.patience import Patience
+from statsmodels_stability.search.lower.shared.tree_size import TreeSize
 from statsmodels_stability.search.schedule import After
 
 PROBLEM = sign_target(*awkward("plain", 0, 50)).problem
@@ -35,6 +37,29 @@ def test_it_works_in_vain_for_as_long_as_the_next_unit_is_worth():
 
 def test_it_goes_on_while_the_bound_rises():
     assert steps_before_a_wait(10 + step // 10 for step in range(500)) == (499, None)
+
+
+def test_it_stops_at_once_if_the_work_ahead_is_not_worth_the_gain():
+    patience = Patience(PROBLEM, lambda: 10, lambda: 99, 1.0)
+    patience.ahead = lambda: 90 * STEP
+    assert len(list(patience.while_it_pays(itertools.repeat(STEP)))) == 6
+
+
+def test_a_tree_is_sized_from_its_first_descent_and_exactly_at_its_end():
+    tree, sizes = TreeSize(), []
+
+    def search(dropped, kept):
+        tree.opens(dropped, kept)
+        tree.work += 1
+        if dropped + kept < 3:
+            search(dropped + 1, kept)
+            search(dropped, kept + 1)
+        else:
+            tree.closes()
+            sizes.append(tree.work + tree.work_ahead)
+
+    search(0, 0)
+    assert 10 < sizes[0] < 20 and sizes[-1] == pytest.approx(15)
 
 
 def test_more_effort_resumes_it_and_loosens_nothing():

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...design.arrays import Floats, Ints, Mask, row_squares
+from ...design.arrays import Floats, Ints, Mask, row_squares, top_sum
 
 MOST_UNITS_FOR_PAIRS_TABLE = 1500
 _ENTRIES_A_BATCH = 100_000
@@ -43,29 +43,36 @@ class Screen:
         """About how much each unit adds."""
         return self.prices + self.k * row_squares(self.vectors)
 
-    def sets(self, free: Mask, most_sets: float, most_work: float) -> tuple[list[Ints], float]:
+    def sets(
+        self, free: Mask, most_sets: float, most_work: float, by_pairs: bool = True
+    ) -> tuple[list[Ints], float]:
         """Those of the `free` units that may be harmful, a matrix for each size, and the work."""
-        units = np.flatnonzero(free)
-        units = units[np.argsort(-self.harm[units], kind="stable")]
-        listing = _Listing(*self._tables(units), most_sets, most_work)
-        margin = self.threshold - 1e-12 * (abs(self.threshold) + np.abs(self.harm).max() * self.k)
+        units, most = np.flatnonzero(free), self.harm
+        margin = self.threshold - 1e-12 * (abs(self.threshold) + np.abs(most).max() * self.k)
+        units = units[np.argsort(-most[units], kind="stable")]
+        if self.shared:
+            most = most + np.bincount(self.shared[0], self.shared[2].clip(0), len(most))
+        # No unit adds more than `most`, so one that falls short in the worst company can be left.
+        units = units[~(most[units] + top_sum(most[units], self.k - 1) < margin)]
+        by_pairs = by_pairs and self.k > 1 and len(units) <= MOST_UNITS_FOR_PAIRS_TABLE
+        own, pairs = self._tables(units) if by_pairs else (most[units], None)
+        listing = _Listing(own, pairs, most_sets, most_work)
         sizes = range(min(self.k, len(units)), 0, -1)
         found = [units[listing.of_size(size, margin)] for size in sizes]
         return [*found, np.zeros((int(margin <= 0), 0), dtype=np.intp)], listing.work
 
-    def _tables(self, units: Ints) -> tuple[Floats, Floats | None]:
-        """Each unit's own term, and each pair's if there is room for them."""
-        if len(self.prices) > MOST_UNITS_FOR_PAIRS_TABLE or self.k == 1:
-            prices = self.harm
-            if self.shared:
-                prices = prices + np.bincount(self.shared[0], self.shared[2].clip(0), len(prices))
-            return prices[units], None
-        pairs = 2 * self.vectors @ self.vectors.T
+    def _tables(self, units: Ints) -> tuple[Floats, Floats]:
+        """Each unit's own term, and each pair's."""
+        vectors = self.vectors[units]
+        pairs = 2 * vectors @ vectors.T
         if self.shared:
-            first, second, values = self.shared
-            pairs[first, second] += values
-            pairs[second, first] += values
-        return (self.prices + row_squares(self.vectors))[units], pairs[np.ix_(units, units)]
+            places = np.full(len(self.prices), -1)
+            places[units] = np.arange(len(units))
+            first, second = places[self.shared[0]], places[self.shared[1]]
+            both = (first >= 0) & (second >= 0)
+            pairs[first[both], second[both]] += self.shared[2][both]
+            pairs[second[both], first[both]] += self.shared[2][both]
+        return self.prices[units] + row_squares(vectors), pairs
 
 
 def _work(entries: int) -> float:

@@ -69,7 +69,11 @@ def unscreened(
     found: list[Ints] = []
     work = 0.0
     for screen in screens:
-        sets, spent = screen.sets(free, most_sets - sum(map(len, found)), most_work - work)
+        limits = most_sets - sum(map(len, found)), most_work - work
+        try:
+            sets, spent = screen.sets(free, *limits)
+        except TooManySets:  # Pairs let fewer sets through, but can take longer to rule them out.
+            sets, spent = screen.sets(free, *limits, by_pairs=False)
         found, work = found + sets, work + spent
     return found, work
 

@@ -19,12 +19,11 @@ from ..strategy import guide_for
 from .shared.board import Board, Search
 from .shared.climb import Climb, leading_climb
 from .shared.floors import rough_group_leverage
+from .shared.tree_size import TreeSize
 
 _FIRST_TRY_CASES = 44
 _SMALL_TREE = 15
 _HIGH_LEVERAGE = 0.2
-# Of the leaves below a split, about this share lie where the unit is dropped.
-_SHARE_DROPPING = 0.55
 
 
 MOST_UNITS_FOR_CASES = 20_000
@@ -89,34 +88,6 @@ class Attempt(NamedTuple):
 
     units: Ints
     searches: Collection[Climb]
-
-
-class TreeSize:
-    """How much of a tree is left, by the weighted backtrack estimate of Kilby and others."""
-
-    def __init__(self) -> None:
-        self.cases, self.work = 0, 0.0
-        self._closed, self._share_closed, self._share_open = 0, 0.0, 1.0
-
-    def opens(self, case: Case) -> None:
-        self.cases += 1
-        self._share_open = _SHARE_DROPPING ** len(case.dropped) * (1 - _SHARE_DROPPING) ** len(
-            case.protected
-        )
-
-    def closes(self) -> None:
-        self._closed += 1
-        self._share_closed += self._share_open
-        self._share_open = 0.0
-
-    @property
-    def expected_cases(self) -> float:
-        leaves = (self._closed + bool(self._share_open)) / (self._share_closed + self._share_open)
-        return max(2 * leaves - 1, self.cases)
-
-    @property
-    def work_ahead(self) -> float:
-        return self.work * (self.expected_cases / max(self.cases, 1) - 1) * (self.cases > 1)
 
 
 class TreeGrowth:
@@ -207,7 +178,7 @@ class TreeGrowth:
         branching = ledger.proved.branch(int(k))
         parents = [self._root]
         while (case := branching.case) is not None:
-            self._tree.opens(case)
+            self._tree.opens(len(case.dropped), len(case.protected))
             # A first case that needs many more splits is a sign of a tree beyond any budget.
             if len(case.protected) > 40 or len(case.dropped) > (
                 MOST_OUTLIERS if self._jumps else DEEPEST_CASE

@@ -315,7 +315,9 @@ class ScoresSearch(Climb):
             if not np.isfinite(weights).all():
                 return np.inf
             if done < rounds:
-                centre[free] += (_STRIDE if centre.any() else 1.0) * (majorant.centre - centre[free])
+                centre[free] += (_STRIDE if centre.any() else 1.0) * (
+                    majorant.centre - centre[free]
+                )
 
         assert multipliers
         self.centre, self.multipliers, self._majorant = centre, multipliers, majorant
