@@ -141,8 +141,9 @@ class TreeGrowth:
                 stride, most = (k - lower) // 2, _FIRST_TRY_CASES
 
     def work_ahead(self) -> float:
-        """The estimate is rough, so an exact answer has the benefit of the doubt."""
-        return self._tree.work_ahead * (0.3 if self.aim >= self._ledger.goal else 1.0)
+        """A low guess. Outliers make a chain of cases, whose depth says nothing of its size."""
+        ahead = 0.0 if self._jumps else min(self._tree.work_ahead, 3 * self._tree.work)
+        return ahead * (0.3 if self.aim >= self._ledger.goal else 1.0)
 
     def _affordable(self, trees: list[tuple[int, float]], spare: int) -> int:
         """The largest count whose tree should be worth its work, by how the earlier ones grew."""
