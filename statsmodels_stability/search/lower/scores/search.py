@@ -30,8 +30,8 @@ _ROUNDS = 5
 # Rounds that cost more than this are fewer, and each tunes the multipliers.
 _DEAR_ROUND = 5e7
 _MAJORANT_STEPS = 5
-# With longer strides the centre swings between rival sets.
-_STRIDE = 0.5
+# The shares of its way to the majorant's centre that the centre may go in a round.
+_LEAST_STRIDE, _MOST_STRIDE = 0.3, 0.8
 _FAR_OFF = 20
 
 
@@ -69,7 +69,7 @@ class ScoresSearch(Climb):
         self._last_used = 1.0
         self._latest: tuple[KeptGram, Patterns | None, float] | None = None
         self.split, self.slack_share, self.rung_offset = 0.5, 0.8, 0
-        self.boldness = 0.5
+        self.boldness, self._stride = 0.5, _MOST_STRIDE
         # The fewest directions that could not be set aside.
         self._too_rare = math.inf
         # The least count at which an attempt was too far off for any tuning.
@@ -96,7 +96,7 @@ class ScoresSearch(Climb):
         if isinstance(other, ScoresSearch):
             self.centre, self.multipliers = other.centre[positions], other.multipliers
             self.split, self.slack_share = other.split, other.slack_share
-            self.boldness = other.boldness
+            self.boldness, self._stride = other.boldness, other._stride
             self._earlier = other._designs if other._problem is self._problem else {}
 
     def steps(self) -> Iterator[float]:
@@ -288,6 +288,7 @@ class ScoresSearch(Climb):
         if round_work > _DEAR_ROUND:
             rounds = 2 if self.multipliers else 3
             tuned = set(range(1, rounds + 1))
+        last_move = None
         for done in range(rounds + 1):
             centre = centre.astype(np.float32).astype(np.float64)
             expansion = expand(gram, patterns, centre, self.split, widening)
@@ -315,9 +316,11 @@ class ScoresSearch(Climb):
             if not np.isfinite(weights).all():
                 return np.inf
             if done < rounds:
-                centre[free] += (_STRIDE if centre.any() else 1.0) * (
-                    majorant.centre - centre[free]
-                )
+                move = majorant.centre - centre[free]
+                if last_move is not None:
+                    self._stride = _next_stride(self._stride, last_move, move)
+                last_move = move if centre.any() else None
+                centre[free] += (self._stride if centre.any() else 1.0) * move
 
         assert multipliers
         self.centre, self.multipliers, self._majorant = centre, multipliers, majorant
@@ -341,6 +344,13 @@ class ScoresSearch(Climb):
         used = 1 - slack / full if full > 0 and np.isfinite(slack) else np.inf
         self._last_used = used if self.certificate is self.last else self._last_used
         return used
+
+
+def _next_stride(stride: float, before: Floats, after: Floats) -> float:
+    """Aitken's relaxation, from two moves. It is short where the centre swings between sets."""
+    change = after - before
+    best = -stride * float(before @ change) / (float(change @ change) + 1e-30)
+    return min(max(best, _LEAST_STRIDE), _MOST_STRIDE)
 
 
 def _mean_field(
