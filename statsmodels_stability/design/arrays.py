@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -211,6 +212,14 @@ def eliminate(matrices: Floats, count: int) -> tuple[Floats, Floats]:
         determinants *= np.where(pivots < np.inf, np.minimum(pivots, 1), 0)
         matrices = matrices[1:, 1:] - matrices[1:, :1] * (matrices[:1, 1:] / pivots)
     return matrices, determinants
+
+
+def reciprocal_condition(upper: Floats, norm: float) -> float:
+    """About that of a matrix, from its Cholesky factor and its 1-norm. It is no bound.
+
+    LAPACK's estimate alone can miss a null vector of dummies, which its probes do not meet.
+    """
+    return min(lapack.dpocon(upper, norm)[0], float(upper.diagonal().min()) ** 2 / norm)
 
 
 def signed_qr(columns: Floats) -> tuple[Floats, Floats]:

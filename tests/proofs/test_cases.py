@@ -14,7 +14,6 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels_stability.proofs.conditions import Penalised, Projection
 from statsmodels_stability.proofs.lemmas.screen import Screen, TooManySets
 from statsmodels_stability.proofs.lower_bound import LowerBound, NotProved
-from statsmodels_stability.proofs.methods.cases import unscreened
 from statsmodels_stability.proofs.proof import Proof
 from statsmodels_stability.search.lower import cases
 from statsmodels_stability.search.lower.enumeration import EnumerationSearch
@@ -49,16 +48,13 @@ def test_pairs_sharpen_a_screen_of_many_units_if_few_can_matter():
     prices[:4], vectors[:4, 0] = 5.0, [1, 1, -1, -1]
     screen, free = Screen(2, 12.0, prices, vectors), np.ones(5000, dtype=bool)
     assert screen.sets(free, 1e6, 1e9)[0][0].tolist() == [[0, 1], [2, 3]]
-    assert len(screen.sets(free, 1e6, 1e9, by_pairs=False)[0][0]) == 6
+    assert len(screen.sets(free, 1e6, 1e9, narrowed=False)[0][0]) == 6
     assert not any(map(len, replace(screen, threshold=15.0).sets(free, 1e6, 1e9)[0]))
 
 
-def test_a_checker_lists_without_pairs_where_they_take_too_long():
-    screen = Screen(2, 1.0, np.r_[0.6, 0.6, np.full(998, 0.45)], np.zeros((1000, 1)))
-    free = np.ones(1000, dtype=bool)
+def test_a_screen_that_is_not_a_number_rules_nothing_out():
     with pytest.raises(TooManySets):
-        screen.sets(free, 1e6, 1e6)
-    assert sum(map(len, unscreened([screen], free, 1e6, 1e6)[0])) == 1 + 2 * 998
+        Screen(2, 1.0, np.r_[np.nan, 0.6, 0.6], np.zeros((3, 1))).sets(np.ones(3, bool), 1e6, 1e9)
 
 
 def clustered(seed, grouped):

@@ -10,7 +10,7 @@ import pytest
 from problems import check, concluding
 
 from statsmodels_stability import StabilityResults, finite_sample_range, finite_sample_stability
-from statsmodels_stability.design.arrays import Partition
+from statsmodels_stability.design.arrays import Partition, reciprocal_condition
 from statsmodels_stability.design.controls import effects, network
 from statsmodels_stability.design.controls.crossed import CrossedSpan
 from statsmodels_stability.design.controls.span import Span
@@ -115,6 +115,31 @@ def test_sparse_effects_match_their_dummies(kind):
     sweep = Sweep.without(problem, np.array([8, 20])).toggled(11).toggled(8)
     expected = kept_residuals(problem, columns, problem.variables, np.array([11, 20]))
     assert sweep.moments == pytest.approx(expected.T @ expected, abs=1e-7)
+
+
+def hidden_dependency(seed):
+    """Without the last two rows, two levels of one set add up to two of another, of one size."""
+    rng = np.random.default_rng(seed)
+    copies, n = rng.integers(1, 4), rng.integers(45, 60)
+    b = np.r_[np.tile([0, 1, 0, 1], copies), rng.integers(2, 11, n), 0, 0]
+    c = np.r_[np.tile([0, 1, 1, 0], copies), rng.integers(2, 10, n), 2, 2]
+    return np.c_[rng.integers(12, size=len(b)), (b + 5) % 11, (c + 4) % 10]
+
+
+@pytest.mark.parametrize("sets", [[0, 1, 2], [1, 2]])
+def test_a_dependency_that_a_removal_makes_lowers_the_rank(sets):
+    for seed in range(150):
+        codes = hidden_dependency(seed)[:, sets]
+        n, dummies = len(codes), 1.0 * np.hstack([pd.get_dummies(own) for own in codes.T])
+        span = effects.Effects(codes).span(np.zeros((n, 0)), np.ones(n))
+        found = span.reweighted(1.0 * (np.arange(n) < n - 2))
+        assert found.rank == np.linalg.matrix_rank(dummies[:-2])
+
+
+def test_a_condition_shows_a_null_vector_that_lapack_does_not_probe():
+    null = np.array([0, 0, 1, 0, -1, 0, -1, 0, 1, 0, 0, 0]) / 2
+    gram = np.eye(12) - (1 - 1e-15) * np.outer(null, null)
+    assert reciprocal_condition(np.linalg.cholesky(gram).T, 1.0) < 1e-13
 
 
 @pytest.mark.parametrize("build", [problem_of, plain_problem])

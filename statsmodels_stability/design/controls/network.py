@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from ..arrays import Floats, Ints, Mask, Partition, ratio
+from ..arrays import Floats, Ints, Mask, Partition, ratio, reciprocal_condition
 
 MOST_LEVELS = 3000
 _BATCH_LEVELS = 150
@@ -140,7 +140,7 @@ def _factorised(gram: Floats, masses: Floats, chosen: Ints) -> tuple[Floats, flo
     lengths = np.sqrt(masses[chosen])
     scaled = gram[np.ix_(chosen, chosen)] / lengths / lengths[:, None]
     triangle, failed = lapack.dpotrf(scaled, lower=1, overwrite_a=True)
-    return triangle, 0.0 if failed else lapack.dpocon(triangle, 1.0, uplo="L")[0]
+    return triangle, 0.0 if failed else reciprocal_condition(triangle.T, 1.0)
 
 
 class Fitting:
@@ -165,7 +165,9 @@ class Fitting:
         differences = cache(lambda: network.differences(weights > 0))
         for place, (gram, masses) in enumerate(network.grams(weights)):
             least, start = 0.0, network.batches[place].start
-            if whole and whole.condition < np.inf:  # Its levels span on fewer rows too.
+            # Its levels span on fewer rows too. With two sets the matrix is a Laplacian, whose
+            # inverse has no negative entry, so the estimate of its condition cannot be fooled.
+            if whole and whole.condition < np.inf and len(network.others) == 1:
                 chosen = whole._spanning[place][masses[whole._spanning[place]] > 0]
                 triangle, least = _factorised(gram, masses, chosen)
             if not least > _PLAINLY_INDEPENDENT:

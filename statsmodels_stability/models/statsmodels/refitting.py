@@ -13,7 +13,7 @@ from statsmodels.regression.linear_model import (
 )
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
-from ...design.arrays import Floats, Ints, Mask
+from ...design.arrays import Floats, Ints, Mask, reciprocal_condition
 from ...design.controls.span import independent_columns
 from ...design.tall import rows_by_columns
 from ...support.process import silenced
@@ -73,7 +73,7 @@ def _by_normal_equations(model: Any, fit: StatsmodelsData, covariance: dict[str,
     factor, failed = lapack.dpotrf(gram)
     if failed or exog.dtype != float or fit.cov_type.upper() in ("HC2", "HC3"):
         return None
-    if not lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] > 1e-9:
+    if not reciprocal_condition(factor, np.abs(gram).sum(axis=0).max()) > 1e-9:
         return None
     inverse = np.zeros((exog.shape[1],) * 2)
     upper = lapack.dpotri(factor)[0]

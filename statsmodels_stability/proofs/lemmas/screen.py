@@ -44,17 +44,22 @@ class Screen:
         return self.prices + self.k * row_squares(self.vectors)
 
     def sets(
-        self, free: Mask, most_sets: float, most_work: float, by_pairs: bool = True
+        self, free: Mask, most_sets: float, most_work: float, narrowed: bool = True
     ) -> tuple[list[Ints], float]:
-        """Those of the `free` units that may be harmful, a matrix for each size, and the work."""
+        """Those of the `free` units that may be harmful, a matrix for each size, and the work.
+
+        Pairs are tabled if the units are few: all of them, or if `narrowed` those that can matter.
+        """
         units, most = np.flatnonzero(free), self.harm
         margin = self.threshold - 1e-12 * (abs(self.threshold) + np.abs(most).max() * self.k)
+        if np.isnan(margin):
+            raise TooManySets
         units = units[np.argsort(-most[units], kind="stable")]
         if self.shared:
             most = most + np.bincount(self.shared[0], self.shared[2].clip(0), len(most))
         # No unit adds more than `most`, so one that falls short in the worst company can be left.
         units = units[~(most[units] + top_sum(most[units], self.k - 1) < margin)]
-        by_pairs = by_pairs and self.k > 1 and len(units) <= MOST_UNITS_FOR_PAIRS_TABLE
+        by_pairs = self.k > 1 and len(units if narrowed else most) <= MOST_UNITS_FOR_PAIRS_TABLE
         own, pairs = self._tables(units) if by_pairs else (most[units], None)
         listing = _Listing(own, pairs, most_sets, most_work)
         sizes = range(min(self.k, len(units)), 0, -1)

@@ -33,12 +33,17 @@ MOST_SETS_LISTED, MOST_LISTING_WORK = 2_000_000, 5e9
 
 @dataclass(frozen=True)
 class Leaf:
-    """A certificate for each condition of a case. With none, all of its sets are tried."""
+    """A certificate for each condition of a case. With none, all of its sets are tried.
+
+    `narrowed` is for `Screen.sets`. Either way is valid, and the search's is known to be quick.
+    """
 
     guide: Guide
     conditions: tuple[Certificate, ...]
+    narrowed: bool = False
 
     def __post_init__(self) -> None:
+        require(type(self.narrowed) is bool, "`narrowed` is not a switch")
         require_guide(self.guide)
 
 
@@ -62,18 +67,13 @@ def case_work(problem: Problem) -> float:
     return 4e6 + 10 * problem.refit_work + 2e7 * cells_move
 
 
-def unscreened(
-    screens: Sequence[Screen], free: Mask, most_sets: float, most_work: float
-) -> tuple[list[Ints], float]:
+def unscreened(screens: Sequence[Screen], free: Mask, narrowed: bool) -> tuple[list[Ints], float]:
     """The sets of free units that some screen lets through, and the work of listing them."""
     found: list[Ints] = []
     work = 0.0
     for screen in screens:
-        limits = most_sets - sum(map(len, found)), most_work - work
-        try:
-            sets, spent = screen.sets(free, *limits)
-        except TooManySets:  # Pairs let fewer sets through, but can take longer to rule them out.
-            sets, spent = screen.sets(free, *limits, by_pairs=False)
+        sets_left = MOST_SETS_LISTED - sum(map(len, found))
+        sets, spent = screen.sets(free, sets_left, MOST_LISTING_WORK - work, narrowed)
         found, work = found + sets, work + spent
     return found, work
 
@@ -120,7 +120,7 @@ class Branching:
         if screens is None:
             screens = [Screen.passing_all(left, len(units))]
         try:
-            remaining, work = unscreened(screens, free, MOST_SETS_LISTED, MOST_LISTING_WORK)
+            remaining, work = unscreened(screens, free, leaf.narrowed)
         except TooManySets:
             raise InvalidCertificate("a case leaves too many sets to try") from None
         self._allowance.spend(work)

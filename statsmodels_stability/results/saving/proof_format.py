@@ -49,13 +49,15 @@ def encode_proof(proof: Proof | None) -> dict[str, Any]:
 
 def _encode_step(step: int | Leaf) -> Any:
     if isinstance(step, Leaf):
-        return {"guide": list(step.guide), "conditions": list(map(_encode, step.conditions))}
+        saved = {"guide": list(step.guide), "conditions": list(map(_encode, step.conditions))}
+        return saved | ({"narrowed": True} if step.narrowed else {})
     return step
 
 
 def _decode_step(saved: Any) -> int | Leaf:
     if isinstance(saved, dict):
-        return Leaf(tuple(saved["guide"]), tuple(map(_decode, saved["conditions"])))
+        conditions = tuple(map(_decode, saved["conditions"]))
+        return Leaf(tuple(saved["guide"]), conditions, saved.get("narrowed", False))
     return saved
 
 

@@ -259,7 +259,7 @@ class TreeGrowth:
             assert search.last
             certificates.append(search.last)
         if searches and len(certificates) == len(searches):
-            return Leaf(guide, tuple(certificates)), 0, attempt
+            return Leaf(guide, tuple(certificates), narrowed=True), 0, attempt
         return None, self._most_influential(case, prices), attempt
 
     def _most_influential(self, case: Case, prices: Floats | None) -> int:
