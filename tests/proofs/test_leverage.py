@@ -10,7 +10,7 @@ import pytest
 from problems import check, concluding
 
 from statsmodels_stability import StabilityResults, finite_sample_range, finite_sample_stability
-from statsmodels_stability.design.arrays import Partition, reciprocal_condition
+from statsmodels_stability.design.arrays import Partition
 from statsmodels_stability.design.controls import effects, network
 from statsmodels_stability.design.controls.crossed import CrossedSpan
 from statsmodels_stability.design.controls.span import Span
@@ -137,9 +137,11 @@ def test_a_dependency_that_a_removal_makes_lowers_the_rank(sets):
 
 
 def test_a_condition_shows_a_null_vector_that_lapack_does_not_probe():
-    null = np.array([0, 0, 1, 0, -1, 0, -1, 0, 1, 0, 0, 0]) / 2
-    gram = np.eye(12) - (1 - 1e-15) * np.outer(null, null)
-    assert reciprocal_condition(np.linalg.cholesky(gram).T, 1.0) < 1e-13
+    for seed in (9, 10, 94, 136):
+        n = len(codes := hidden_dependency(seed))
+        basis = effects.Effects(codes).span(np.zeros((n, 0)), np.ones(n)).basis
+        ((gram, masses),) = basis.network.grams(1.0 * (np.arange(n) < n - 2))
+        assert network._factorised(gram, masses, basis.fitting._spanning[0])[1] < 1e-12
 
 
 @pytest.mark.parametrize("build", [problem_of, plain_problem])
