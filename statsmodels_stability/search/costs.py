@@ -74,6 +74,11 @@ def toggle(problem: Problem) -> float:
     return 6e4 + len(problem.y) * (20 + problem.width / 2) + problem.controls.effects_work / 8
 
 
+def cell_overhead(problem: Problem) -> float:
+    """On small panels, the calls that demean take longer than their arithmetic."""
+    return 2e5 * bool(problem.controls.block)
+
+
 def crossing(problem: Problem) -> float:
     return (10 if problem.units else 2) * residuals_work(problem) + problem.refit_work
 

@@ -46,7 +46,7 @@ class LocalSearch:
         self._tries = 1 if objective.exact and not problem.units else _TRIED_MOVES
         # How far the objective may be from what `changes` predicts.
         self._doubt = 1.0
-        self._ranking_work = objective.ranking_work
+        self._ranking_work = objective.ranking_work + costs.cell_overhead(problem)
         self._move_work = self._tries * costs.toggle(problem) + self._ranking_work
 
     def leap(self, sweep: Sweep) -> Search:
