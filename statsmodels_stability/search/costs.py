@@ -76,7 +76,7 @@ def toggle(problem: Problem) -> float:
 
 def cell_overhead(problem: Problem) -> float:
     """On small panels, the calls that demean take longer than their arithmetic."""
-    return 2e5 * bool(problem.controls.block)
+    return 1e5 * bool(problem.controls.block)
 
 
 def crossing(problem: Problem) -> float:
