@@ -214,12 +214,13 @@ def eliminate(matrices: Floats, count: int) -> tuple[Floats, Floats]:
     return matrices, determinants
 
 
-def reciprocal_condition(upper: Floats, norm: float) -> float:
+def reciprocal_condition(factor: Floats, norm: float, uplo: str = "U") -> float:
     """About that of a matrix, from its Cholesky factor and its 1-norm. It is no bound.
 
     LAPACK's estimate alone can miss a null vector of dummies, which its probes do not meet.
     """
-    return min(lapack.dpocon(upper, norm)[0], float(upper.diagonal().min()) ** 2 / norm)
+    by_pivots = float(factor.diagonal().min()) ** 2 / norm
+    return min(lapack.dpocon(factor, norm, uplo=uplo)[0], by_pivots)
 
 
 def signed_qr(columns: Floats) -> tuple[Floats, Floats]:

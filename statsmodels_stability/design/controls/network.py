@@ -140,7 +140,7 @@ def _factorised(gram: Floats, masses: Floats, chosen: Ints) -> tuple[Floats, flo
     lengths = np.sqrt(masses[chosen])
     scaled = gram[np.ix_(chosen, chosen)] / lengths / lengths[:, None]
     triangle, failed = lapack.dpotrf(scaled, lower=1, overwrite_a=True)
-    return triangle, 0.0 if failed else reciprocal_condition(triangle.T, 1.0)
+    return triangle, 0.0 if failed else reciprocal_condition(triangle, 1.0, uplo="L")
 
 
 class Fitting:
