@@ -4,6 +4,7 @@ import itertools
 import pickle
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,10 @@ def panel_ols(formula, kind="PanelOLS", model=(), by=None, weighted=False, **opt
         data = data.set_index(["f", "t"])
         extra = {"cov_type": "clustered", "clusters": data[by]} if by else {}
         weights = data.w if weighted else None
-        made = getattr(lm, kind).from_formula(formula, data, weights=weights, **dict(model))
+        # Its quick search for singletons overflows 8-bit offsets near 67 rows, and may never end.
+        plain_search = lm.panel.utility.in_2core_graph_slow
+        with mock.patch.object(lm.panel.model, "in_2core_graph", plain_search):
+            made = getattr(lm, kind).from_formula(formula, data, weights=weights, **dict(model))
         return made.fit(**options, **extra)
 
     return fit
