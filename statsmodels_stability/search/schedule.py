@@ -9,7 +9,6 @@ import math
 import time
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 _GRACE_SECONDS = 0.3
@@ -38,9 +37,6 @@ class _Task:
     not_before: float = 0.0
     spent: float = 0.0
     idle: int = 0
-
-
-_NOT_BEFORE, _SPENT = attrgetter("not_before"), attrgetter("spent")
 
 
 def _charge(work: float) -> float:
@@ -96,11 +92,11 @@ class Schedule:
                 return "exhausted"
             if self.out_of_time:
                 return "time_limit"
-            self.work = max(self.work, min(map(_NOT_BEFORE, self._tasks)))
+            self.work = max(self.work, min(task.not_before for task in self._tasks))
             if self.work >= limit:
                 return "effort"
             ready = [task for task in self._tasks if task.not_before <= self.work]
-            self._advance(min(ready, key=_SPENT))
+            self._advance(min(ready, key=lambda task: task.spent))
         return "exhausted"
 
     def _advance(self, task: _Task) -> None:

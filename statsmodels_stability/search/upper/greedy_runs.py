@@ -82,6 +82,7 @@ def _one_control(sweep: Sweep, vectors: Floats, sides: Floats, most: int) -> lis
         row = int(slopes.argmin())
         own = by_row[row].tolist()
         plainly = variance - xx * most_cc - 2 * abs(cx) * most_cx - cc * most_xx > least
+        # On short arrays `argmin` is quicker than `min`.
         if not (any(own) and (plainly or variances[variances.argmin()] > least)):
             break
         cc, cx, cy, xx, xy = cc - own[0], cx - own[1], cy - own[2], xx - own[3], xy - own[4]
